@@ -1,0 +1,38 @@
+"""Distinct input rows, and the unit cube that they span."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rkcal.core import Array, Index
+
+# ĉ jumps when a replicate becomes a site of its own, so rounding must not be able to split one.
+SAME_SITE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    rows: Array  # (n, columns): the distinct rows, sorted, in the user's units
+    of_row: Index  # the site of each original row
+    active: Index  # the columns that vary
+    low: Array  # their least values
+    span: Array  # their ranges
+
+    def scaled(self, rows: Array) -> Array:
+        """The varying columns of `rows`, in units where the sites span the unit cube."""
+        return np.ascontiguousarray((rows[:, self.active] - self.low) / self.span)
+
+
+def find_sites(x: Array) -> Sites:
+    """Group the rows of `x` that agree to within `SAME_SITE` of each column's range."""
+    low, span = x.min(axis=0), np.ptp(x, axis=0)
+    active = np.flatnonzero(span > 4 * np.finfo(float).eps * np.abs(x).max(axis=0))
+    of_row = np.zeros(len(x), dtype=np.intp)
+    for j in active:
+        order = np.lexsort((x[:, j], of_row))
+        starts = (np.diff(of_row[order]) > 0) | (np.diff(x[order, j]) > SAME_SITE * span[j])
+        of_row[order] = np.concatenate([[0], np.cumsum(starts)])
+    # The least row stands for its site, so that the order of the rows does not matter.
+    order = np.lexsort((*x.T[::-1], of_row))
+    first = order[np.flatnonzero(np.diff(of_row[order], prepend=-1))]
+    return Sites(x[first], of_row, active, low[active], span[active])
