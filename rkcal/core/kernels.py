@@ -93,6 +93,19 @@ def squared_distances(a: Array, b: Array, theta: Array) -> Array:
     return cdist(a / theta, b / theta, "sqeuclidean")
 
 
+def correlation_matrix(kernel: Kernel, points: Array, theta: Array, nugget: float) -> Array:
+    """R with the nugget on its diagonal, built in blocks so that it is the only large array."""
+    n = len(points)
+    R = np.empty((n, n))
+    for start in range(0, n, 128):
+        end = start + 128
+        block = kernel.value(squared_distances(points[start:end], points[:end], theta))
+        R[start:end, :end] = block
+        R[:start, start:end] = block[:, :start].T
+    R.flat[:: n + 1] += nugget
+    return R
+
+
 def log_theta_gradient(points: Array, theta: Array, d2_bar: Array) -> Array:
     """Carry a gradient with respect to the points' squared distances back to log θ."""
     z = (points - points.mean(axis=0)) / theta
