@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 
@@ -43,6 +44,13 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 def check_fraction(name: str, value: Any) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def check_seed(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise TypeError(f"random_seed must be a whole number from 0 up, or a NumPy generator, not {seed!r}.") from None
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

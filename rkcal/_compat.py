@@ -1,0 +1,120 @@
+"""Every difference between the PyMC 5 and PyMC 6 stacks, and every use of their less public parts."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rkcal.core import Array
+
+
+def arviz() -> Any:
+    with warnings.catch_warnings():  # ArviZ 0.23 announces its successor once a day
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """The installed ArviZ's own container of these Datasets."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
+    import xarray
+
+    return xarray.DataTree.from_dict(groups)
+
+
+def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
+    """Normalised log weights for leaving out each row of (observations, draws), and their Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # `compare` reports the k itself
+        if hasattr(arviz(), "psislw"):
+            return arviz().psislw(-log_likelihood, efficiency)
+        from arviz_stats.base import array_stats
+
+        return array_stats.psislw(log_likelihood.copy(), r_eff=efficiency)
+
+
+def nutpie_model(size: int, log_density: Callable[..., Any], start: Callable[[int], Array]) -> Any:
+    """A nutpie model of a Python function; None if nutpie no longer offers that."""
+    arviz()
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+    except ImportError:
+        return None
+    return from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: lambda z: {"z": z.copy()},
+        [np.dtype("float64")],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=start,
+    )
+
+
+def _mode() -> Any:
+    from pytensor.compile.mode import Mode
+
+    return Mode(linker="py", optimizer=None)
+
+
+def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    """A PyTensor function that needs no compiler."""
+    import pytensor
+
+    return pytensor.function(inputs, outputs, mode=_mode(), on_unused_input="ignore", accept_inplace=True)
+
+
+def evaluate(variable: Any) -> Any:
+    """The value of a graph without inputs."""
+    return variable.data if hasattr(variable, "data") else interpreted([], [variable])()[0]
+
+
+def perform(variable: Any, inputs: list[Any]) -> Any:
+    """The value of a variable, given those of its own operation's inputs."""
+    node = variable.owner
+    if node is None:
+        return evaluate(variable)
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, cells)
+    return np.asarray(cells[variable.index][0])
+
+
+def is_distribution(variable: Any) -> bool:
+    return variable.owner is not None and hasattr(variable.owner.op, "ndim_supp")
+
+
+def is_random(variables: Any) -> bool:
+    from pytensor.graph.traversal import ancestors
+
+    return any(map(is_distribution, ancestors(variables)))
+
+
+def distribution_title(dist: Any) -> str:
+    op = dist.owner.op
+    return str(getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0])
+
+
+def resized(dist: Any, size: tuple[int, ...]) -> Any:
+    """A fresh copy of a distribution."""
+    from pymc.distributions.shape_utils import change_dist_size
+
+    return change_dist_size(dist, size)
+
+
+def support(dist: Any) -> tuple[float, float]:
+    """The ends of the range that PyMC's own transform maps to."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    model = pm.Model(model=None)
+    variable = model.register_rv(resized(dist, ()), "value")
+    transform = model.rvs_to_transforms[variable]
+    if transform is None:
+        return -np.inf, np.inf
+    with np.errstate(all="ignore"):
+        ends = [transform.backward(pt.constant(u, dtype="float64"), *variable.owner.inputs) for u in (-800, 800)]
+        low, high = sorted(float(evaluate(end)) for end in ends)
+    return low, high

@@ -1,0 +1,1 @@
+"""Priors as plain numbers, so that inference needs neither PyMC nor a compiler."""
