@@ -1,0 +1,1 @@
+"""The calibration model, its two inference paths, and their results."""

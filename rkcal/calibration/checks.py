@@ -1,0 +1,132 @@
+"""Reasons not to trust a result, each in plain words with what to try."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rkcal import _compat
+from rkcal._feedback import listing
+from rkcal.calibration.empirical import Mode, masses
+from rkcal.calibration.posterior import Posterior, Sampled, columns
+from rkcal.calibration.problem import Problem
+from rkcal.core import Array
+
+NEGLIGIBLE = 0.02  # a mode's share of the posterior
+
+
+def convergence(problem: Problem, sampled: Sampled) -> pd.DataFrame:
+    """Rank-normalised R-hat and bulk ESS of every free number, from ArviZ."""
+    import xarray
+
+    draws = columns(problem, sampled.v, sampled.geomean)
+    stacked = np.stack(list(draws.values()), axis=-1)
+    table = pd.DataFrame(np.nan, index=list(draws), columns=["r_hat", "ess"])
+    if stacked.shape[1] >= 8:
+        arviz = _compat.arviz()
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # a chain that never moved gives NaN, which is reported below
+            table["ess"] = arviz.ess(xarray.Dataset({"v": (("chain", "draw", "k"), stacked)}))["v"].values
+            if len(stacked) == 1:
+                stacked = stacked[0, : stacked.shape[1] // 2 * 2].reshape(2, -1, len(draws))
+            table["r_hat"] = arviz.rhat(xarray.Dataset({"v": (("chain", "draw", "k"), stacked)}))["v"].values
+    return table
+
+
+def of_chains(problem: Problem, sampled: Sampled, table: pd.DataFrame, target_accept: float) -> list[str]:
+    notes, chains = [], len(sampled.v)
+    unmixed, scarce = table.index[~(table["r_hat"] <= 1.01)], table.index[~(table["ess"] >= 100 * min(chains, 4))]
+    if len(unmixed):
+        notes.append(
+            f"The chains disagree about {listing(unmixed)} (R-hat up to {table['r_hat'].max():.3f}; it should be "
+            "at most 1.01). Sample with more draws and tune, or narrow the priors."
+        )
+    if len(scarce):
+        notes.append(
+            f"There are too few effective draws of {listing(scarce)} (ESS down to {table['ess'].min():.0f}; it "
+            f"should be at least {100 * min(chains, 4)}). Sample with more draws."
+        )
+    if count := int(sampled.statistics["diverging"].sum()):
+        walls = problem.simulator is not None and problem.simulator.tally.failures
+        notes.append(
+            f"There were {count} divergences, so part of the posterior may be missed. "
+            + ("Values of eta at which f fails cause them too: narrow its priors, or try " if walls else "Try ")
+            + f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
+        )
+    return notes
+
+
+def stranded(lp: Array) -> bool:
+    """Whether some chain sits far below another, in a mode of its own."""
+    return bool(np.quantile(lp, 0.99, axis=1).min() < np.quantile(lp, 0.01, axis=1).max())
+
+
+def of_modes(problem: Problem, modes: list[Mode], v: Array | None) -> list[str]:
+    """`v` holds the chains, which may have crossed between the modes in the right proportions."""
+    heavy = [(mode, mass) for mode, mass in zip(modes, masses(modes), strict=True) if mass > NEGLIGIBLE]
+    if len(heavy) < 2:
+        return []
+    if v is not None:
+        offsets = [(v - mode.v)[..., problem.searched] @ np.linalg.inv(mode.root).T for mode, _ in heavy]
+        nearest = np.argmin(np.sum(np.square(offsets), axis=-1), axis=0)
+        if np.all(np.sum(np.diff(nearest) != 0, axis=1) >= 5) and len(np.unique(nearest)) == len(heavy):
+            return []
+    places = "; ".join(f"{problem.parameters.describe(m.v[: problem.q])} (about {mass:.0%})" for m, mass in heavy)
+    shown = "This result shows only the first" if v is None else "The chains do not weigh them correctly"
+    return [f"eta has several modes: {places}. {shown}. Narrow eta's priors to the one that makes physical sense."]
+
+
+def of_fit(problem: Problem, mode: Mode, typical: Array, hyperpriors: bool) -> list[str]:
+    """`typical` is the mode, or the posterior median."""
+    notes, priors = [], problem.priors.each
+    names = problem.parameters.names
+    for i, pull in zip(problem.searched, mode.pull, strict=True):
+        if i < problem.q and abs(pull) > 2:
+            notes.append(
+                f"eta[{names[i]}] is piled against its {'upper' if pull > 0 else 'lower'} bound, {mode.v[i]:.6g}: "
+                "the data pull it well past. Widen its prior, or check f and its units."
+            )
+    for output in problem.outputs:
+        where = f"[{problem.y.names[output.column]}]" if len(problem.outputs) > 1 else ""
+        for name, i in (("tau", output.tau), ("sigma", output.sigma)):
+            if hyperpriors and not priors[i].fixed and priors[i].proper and typical[i] > priors[i].quantile(0.999):
+                notes.append(
+                    f"{name}{where} = {typical[i]:.3g} lies far in the tail of its prior, {priors[i]}. If f misses "
+                    f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
+                )
+        i = output.sigma if typical[output.sigma] else output.tau
+        if not priors[i].fixed and typical[i] < 3 * priors[i].low <= 3e-6 * output.scale:
+            name, way = ("sigma", "Give sigma the measurements' real precision") if i == output.sigma else (
+                "tau", "Use sigma to state the data's precision",
+            )  # fmt: skip
+            notes.append(
+                f"{name}{where} rests on its floor, {priors[i].low:.2g}: the model fits the data exactly, or "
+                f"replicates agree exactly, so the intervals are far too narrow for real measurements. {way}."
+            )
+    return notes + _of_simulator(problem.simulator)
+
+
+def _of_simulator(simulator: Any) -> list[str]:
+    if simulator is None or not simulator.tally.failures:
+        return []
+    return [
+        f"f failed {simulator.tally.failures} time(s), and those values of eta were rejected. The first: "
+        f"{simulator.tally.first}. If they are plausible values, the result is biased: mend f, or narrow the priors."
+    ]
+
+
+def same_f(posterior: Posterior, most: int | None = None) -> bool:
+    """Whether f still gives the values that it gave during the calibration, to within its own noise."""
+    problem = posterior.problem
+    if problem.simulator is None or problem.emulated:
+        return True
+    f, seen = problem.fresh().f, np.isfinite(problem.means)
+    scale = np.repeat([output.scale for output in problem.outputs], len(problem.sites.rows))[seen]
+    for eta, before in list(zip(*posterior.witness, strict=True))[:most]:
+        if (now := f(eta)) is None:
+            return False
+        change = np.abs(now - before)[seen] / (scale + np.abs(before[seen]) * 1e-3)
+        if change.max() > 1e-6 and ((again := f(eta)) is None or change.max() > 20 * np.max(abs(again - now)[seen] / scale)):
+            return False
+    return True

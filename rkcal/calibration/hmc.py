@@ -1,0 +1,157 @@
+"""Exact MCMC for a black box, with one call of f per draw.
+
+Each draw is a Hamiltonian move on the posterior of a surrogate, which a second Metropolis test then corrects
+with the real f (Christen and Fox 2005). The surrogate is refitted during the warm-up and then frozen.
+The chains take turns in the calling thread, so f need be neither thread-safe nor picklable.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rkcal.calibration.density import Density, Mean
+from rkcal.calibration.nuts import Chains, Settings
+from rkcal.calibration.surrogate import Surrogate
+from rkcal.core import Array
+
+_REFITS = (0.03, 0.08, 0.16, 0.3, 0.5, 0.8)  # shares of the warm-up
+
+
+@dataclass
+class _State:
+    z: Array
+    value: Array  # f there
+    lp: float
+
+
+class _Sampler:
+    def __init__(self, density: Density, exact: Mean | None, settings: Settings, seed: int) -> None:
+        self.density, self.problem, self.settings = density, density.problem, settings
+        self.rng, self.exact, self.guide = np.random.default_rng(seed), exact, exact
+        self.q = len(self.problem.parameters.priors.free)
+        self.metric, self.step, self.reach = np.eye(len(density.free)), 0.2, 1.0
+        self.seen: list[tuple[Array, _State]] = []
+
+    def evaluate(self, z: Array) -> _State | None:
+        eta = self.density.values(z)[: self.problem.q]
+        found = self.exact(eta) if self.exact else self.held(self.problem.f(eta))(eta)
+        lp = self.density(z, lambda _: found)[0]
+        if found is None or not np.isfinite(lp):
+            return None
+        return _State(z, found[0], lp)
+
+    @staticmethod
+    def held(value: Array | None) -> Mean:
+        return lambda eta: None if value is None else (value, None, lambda *_: np.zeros(len(eta)))
+
+    def remember(self, state: _State | None) -> None:
+        if state is not None and self.exact is None:
+            self.seen.append((self.density.values(state.z)[: self.problem.q], state))
+
+    def refit(self, visited: list[Array]) -> None:
+        if len(visited) > 5 * len(self.metric):
+            spread = np.atleast_2d(np.cov(np.transpose(visited)))
+            weight = len(visited) / (len(visited) + 10 * len(spread))
+            self.metric = np.linalg.cholesky(weight * spread + (1 - weight) * self.metric @ self.metric.T)
+        if self.exact is None:
+            seen, lp = self.seen[-3000:], np.array([state.lp for _, state in self.seen[-3000:]])
+            # Wild points would spoil the fit where it matters.
+            least = min(np.median(lp) - 30, np.quantile(lp, 0.02))
+            seen = [pair for pair in seen if pair[1].lp >= least]
+            eta, values = np.array([eta for eta, _ in seen]), np.array([state.value for _, state in seen])
+            self.guide = Surrogate(eta, values, self.problem.parameters.priors.free)
+
+    def glide(self, z: Array, mean: Any, still: int, reach: float) -> tuple[Array | None, float, float, bool]:
+        """One Hamiltonian move that leaves the first `still` coordinates alone.
+
+        Returns the new point if accepted, its gain in log density, the chance it had, and whether it diverged.
+        """
+        rng, metric = self.rng, self.metric[:, still:]
+        time = reach * rng.uniform(1.0, 2.6)
+        count = min(int(time / (self.step * rng.uniform(0.5, 1.2))) + 1, 64)
+        step = min(time / count, 1.2 * self.step)
+        momentum = rng.standard_normal(metric.shape[1])
+        first, gradient = self.density(z, mean)
+        energy = momentum @ momentum / 2 - first
+        for _ in range(count):
+            momentum = momentum + step / 2 * (gradient @ metric)
+            z = z + step * (metric @ momentum)
+            lp, gradient = self.density(z, mean)
+            momentum = momentum + step / 2 * (gradient @ metric)
+            if not (error := momentum @ momentum / 2 - lp - energy) < 1000:
+                return None, 0.0, 0.0, True
+        chance = float(np.exp(-max(error, 0)))
+        return z if rng.random() < chance else None, lp - first, chance, False
+
+    def advance(self, state: _State, rate: float) -> tuple[_State, bool, float]:
+        """One draw. A positive `rate` adapts the step and the reach."""
+        z, gain, chance, diverged = self.glide(state.z, self.guide, 0, self.reach)
+        self.step = min(self.step * np.exp(rate * (chance - self.settings.target_accept) * 2), 1.5)
+        if z is not None:
+            proposal = self.evaluate(z)
+            correction = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp - gain, 0)))
+            if rate:
+                self.remember(proposal)
+                self.reach = float(np.clip(self.reach * np.exp(rate * (correction - 0.4)), 0.05, 1))
+            chance *= correction
+            if proposal is not None and self.rng.random() < correction:
+                state = proposal
+        if self.reach < 0.7 and self.q < len(state.z):  # θ, τ and σ need not wait for a poor surrogate
+            z, gain, _, again = self.glide(state.z, self.held(state.value), self.q, 1.0)
+            state, diverged = state if z is None else _State(z, state.value, state.lp + gain), diverged or again
+        return state, diverged, chance
+
+
+def run_hmc(
+    density: Density,
+    exact: Mean | None,
+    starts: list[Callable[[np.random.Generator], Array]],
+    settings: Settings,
+    seed: int,
+    bar: Any,
+) -> Chains:
+    """`exact` is f with its gradient, where that is known; the surrogate is then not needed."""
+    sampler, states = _Sampler(density, exact, settings, seed), []
+    wanted = max(settings.chains, 12 + 8 * sampler.q)
+    for attempt in range(50 * wanted):
+        state = sampler.evaluate(starts[attempt % len(starts)](sampler.rng))
+        sampler.remember(state)
+        states += [] if state is None else [state]
+        if len(states) == wanted:
+            break
+    else:
+        raise ValueError(f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}.")
+    states, visited, since = states[: settings.chains], [], 0
+    refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
+    sampler.refit([])
+    try:
+        for i in range(settings.tune + settings.draws):
+            if 0 < i < settings.tune and i in refits:
+                sampler.refit(visited)
+                visited, since = [], 0
+            since += len(states)
+            rate = 1.5 / (10 + since) ** 0.7 if i < settings.tune else 0.0
+            with np.errstate(all="ignore"):
+                moves = [sampler.advance(state, rate) for state in states]
+            states = [move[0] for move in moves]
+            if rate:
+                visited += [state.z for state in states]
+            else:
+                record.append(moves)
+            bar.update(len(states))
+    except KeyboardInterrupt:
+        if not record:
+            raise
+        interrupted = True
+
+    def gathered(part: Callable[..., Any]) -> Any:
+        return np.array([[part(*move) for move in chain] for chain in zip(*record, strict=True)])
+
+    statistics = {
+        "lp": gathered(lambda state, *_: state.lp),
+        "diverging": gathered(lambda _, diverged, __: diverged),
+        "acceptance_rate": gathered(lambda _, __, chance: chance),
+    }
+    return Chains(gathered(lambda s, *_: s.z), statistics, gathered(lambda s, *_: s.value), interrupted)

@@ -1,0 +1,49 @@
+"""A cheap, smooth stand-in for a black box: a quadratic plus cubic radial functions, by least squares."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from rkcal.core import Array, Index
+
+
+class Surrogate:
+    """Fitted to f's flat `values` at the rows of `eta`. It only steers, so its errors cost speed alone."""
+
+    def __init__(self, eta: Array, values: Array, free: Index) -> None:
+        self.free, points = free, eta[:, free]
+        n, q = points.shape
+        self.centre, sd = points.mean(axis=0), points.std(axis=0) + 1e-300
+        _, singular, axes = np.linalg.svd((points - self.centre) / sd / n**0.5, full_matrices=False)
+        self.whitening = axes.T / np.maximum(singular, 1e-8) / sd[:, None]
+        t = (points - self.centre) @ self.whitening
+        self.pairs = np.triu_indices(q) if (q + 1) * (q + 2) < n else (np.arange(q), np.arange(q))
+        chosen, distance = [], np.sum(t**2, axis=1)
+        for _ in range(min(n // 4, 15 + 25 * q * q, 160)):  # each centre is the point farthest from the others
+            chosen.append(int(distance.argmax()))
+            distance = np.minimum(distance, np.sum((t - t[chosen[-1]]) ** 2, axis=1))
+        self.centres = t[chosen]
+        a, b = self.pairs
+        design = np.hstack([np.ones((n, 1)), t, t[:, a] * t[:, b], cdist(t, self.centres) ** 3])
+        ridge = np.diag(np.r_[np.zeros(1 + q), np.full(design.shape[1] - 1 - q, 1e-5)])
+        self.level = np.nan_to_num(values[0])
+        target = np.vstack([np.nan_to_num(values - self.level), np.zeros((len(ridge), values.shape[1]))])
+        self.coefficients = np.linalg.lstsq(np.vstack([design, ridge]), target)[0]
+        self.level, self.coefficients = self.level + self.coefficients[0], self.coefficients[1:]
+        self.first, self.second = np.eye(t.shape[1])[a], np.eye(t.shape[1])[b]
+
+    def __call__(self, eta: Array) -> Any:
+        t = (eta[self.free] - self.centre) @ self.whitening
+        offsets, a, b = t - self.centres, self.first @ t, self.second @ t
+        radii = np.sqrt((offsets * offsets).sum(axis=1))
+        value = np.concatenate([t, a * b, radii * radii * radii]) @ self.coefficients + self.level
+
+        def pullback(value_bar: Array, _: Any) -> Array:
+            bar, q, end = self.coefficients @ value_bar, len(t), len(t) + len(a)
+            t_bar = bar[:q] + (bar[q:end] * b) @ self.first + (bar[q:end] * a) @ self.second
+            eta_bar = np.zeros(len(eta))
+            eta_bar[self.free] = self.whitening @ (t_bar + (3 * radii * bar[end:]) @ offsets)
+            return eta_bar
+
+        return value, None, pullback
