@@ -1,5 +1,6 @@
 """Every difference between the PyMC 5 and PyMC 6 stacks, and every use of their less public parts."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,22 +37,32 @@ def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, A
         return array_stats.psislw(log_likelihood.copy(), r_eff=efficiency)
 
 
-def nutpie_model(size: int, log_density: Callable[..., Any], start: Callable[[int], Array]) -> Any:
-    """A nutpie model of a Python function; None if nutpie no longer offers that."""
+def native_model(size: int, callbacks: tuple[Any, Any], table: Any, start: Callable[[int], Array]) -> Any:
+    """A nutpie model of two C functions, as its own PyMC front makes. None if nutpie has changed that."""
+    arviz()
+    try:
+        from nutpie.compile_pymc import CompiledPyMCModel
+
+        unset = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
+        given = {"compiled_logp_func": callbacks[0], "compiled_expand_func": callbacks[1], "user_data": table}
+        given |= {"initial_point_func": start, "n_expanded": size, "_n_dim": size, "_coords": {}, "dims": {}}
+        given |= {"shape_info": (["z"], [slice(0, size)], [(size,)]), "_shapes": {"z": (size,)}}
+        model = CompiledPyMCModel(**unset | given)
+        model._make_model(np.zeros(size))
+    except (ImportError, TypeError, AttributeError):
+        return None
+    return model
+
+
+def python_model(size: int, log_density: Any, keep: Callable[[Array], Array], start: Callable[[int], Array]) -> Any:
+    """A nutpie model of a Python function. None if nutpie no longer offers that."""
     arviz()
     try:
         from nutpie.compiled_pyfunc import from_pyfunc
     except ImportError:
         return None
-    return from_pyfunc(
-        size,
-        lambda: log_density,
-        lambda *_: lambda z: {"z": z.copy()},
-        [np.dtype("float64")],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=start,
-    )
+    functions = (lambda: log_density, lambda *_: lambda z: {"z": keep(z)})
+    return from_pyfunc(size, *functions, [np.dtype("float64")], [(size,)], ["z"], make_initial_point_fn=start)
 
 
 def _mode() -> Any:

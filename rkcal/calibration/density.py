@@ -11,6 +11,7 @@ from rkcal.calibration.problem import Block, Problem
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
 from rkcal.native import entries, process
+from rkcal.native.fused import Packed
 from rkcal.priors import formulas
 from rkcal.simulators.tracing import Tape
 
@@ -165,20 +166,14 @@ class Density:
             total, v_bar = total - pull @ (v - problem.priors.median) / 2, v_bar - pull
         return total, (v_bar[self.free] * chain[0] + chain[1]) @ self.whitening
 
-    def fused(self, tape: Tape) -> Callable[[Array], tuple[float, Array]] | None:
-        """The same in one compiled call, for the usual model: one output, standard priors, a flat trend."""
-        problem, (block, fast) = self.problem, self.likelihood.blocks[0]
-        output, plain = block.outputs[0], not self.others and problem.priors.coupling is None
-        if fast is None or len(problem.outputs) > 1 or not plain or len(block.beta) < len(problem.trend.terms):
-            return None
-        recorded = (tape.steps, tape.constants, tape.results[:, 0].copy(), problem.q, output.theta.start)
-        space, means, posterior = self.space, output.means.copy(), entries.posterior
-
-        def log_density(z: Array) -> tuple[float, Array]:
-            found = posterior(space, recorded, fast, means, z)
-            if found[0] == found[0]:
-                return found
-            problem.simulator.tally.fail(problem.parameters.describe(self.values(z)[: problem.q]))
-            return -np.inf, z
-
-        return log_density
+    def fused(self, tape: Tape) -> Packed | None:
+        """The same for `rkcal.native.fused`, unless a kernel or a prior needs Python."""
+        problem, outputs = self.problem, []
+        for block, fast in self.likelihood.blocks:
+            if fast is None or self.others or problem.priors.coupling is not None:
+                return None
+            output = block.outputs[0]
+            trend = problem.basis[output.sites, : 0 if len(block.beta) else None].T
+            results = tape.results[output.sites, output.column]
+            outputs.append((fast, output.means, results, trend, output.beta.start, output.theta.start))
+        return Packed(self.space, tape.steps, tape.constants, problem.q, outputs)

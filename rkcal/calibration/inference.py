@@ -130,22 +130,27 @@ def _sampler(problem: Problem, modes: list[Mode], settings: Settings) -> tuple[A
     elif not problem.emulated:
         tape = record(problem.simulator, problem.sites.rows)
     mean = taped_mean(problem, tape) if tape else mean
-    log_density = (tape and density.fused(tape)) or (mean and partial(density, mean=mean))
-    cost = 0.0
+    log_density, packed, seconds = mean and partial(density, mean=mean), tape and density.fused(tape), 0.0
     if log_density and len(density.free):
         z = starts[0](np.random.default_rng(0))
         log_density(z)  # compiles, or loads the cache, before the threads start
         start = time.perf_counter()
         log_density(z)
-        cost = (time.perf_counter() - start) * 12 * settings.chains * (settings.tune + settings.draws)
-        if cost > 2 * LONG:
+        seconds = time.perf_counter() - start
+        cost = seconds * 10 * settings.chains * (settings.tune + settings.draws)
+        if seconds > 0.05 and cost > 2 * LONG:
             warn(f"sample() will need roughly {cost / 60:.0f} minutes of processor time. fit() is far quicker.")
 
     def run(settings: Settings, seed: int, bar: Any) -> Chains:
         if not len(density.free):  # only a flat β is left, which is drawn exactly
             shape = (settings.chains, settings.draws)
             return Chains(np.empty((*shape, 0)), {"diverging": np.zeros(shape, bool), "lp": np.zeros(shape)})
-        chains = log_density and run_nuts(log_density, starts, settings, seed, bar)
+        if not packed and seconds < 1e-3:  # threads would spend longer on the GIL than on the work
+            settings = settings._replace(cores=1)
+        chains = log_density and run_nuts(log_density, packed, starts, settings, seed, bar)
+        if packed and packed.counts[1]:
+            problem.simulator.tally.fail(problem.parameters.describe(packed.counts[2:]))
+            problem.simulator.tally.failures += int(packed.counts[1]) - 1
         return chains or run_hmc(density, mean, starts, settings, seed, bar)
 
     work = _largest(problem) ** 3 + (problem.simulator.work(problem.sites.rows) if problem.emulated else 0)

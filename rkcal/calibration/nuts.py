@@ -32,32 +32,45 @@ class Chains(NamedTuple):
 
 def run_nuts(
     log_density: Callable[[Array], tuple[float, Array]],
+    packed: Any,
     starts: list[Callable[[np.random.Generator], Array]],
     settings: Settings,
     seed: int,
     bar: Any,
 ) -> Chains | None:
-    """Chains begin at one of `starts` each, in turn. None if nutpie cannot run a Python function."""
+    """Chains begin at one of `starts` each, in turn. None if nutpie cannot take either form of the density.
+
+    `packed` is the density's compiled form, if it has one.
+    """
     if len(starts) > 1:  # nutpie does not say which chain asks for a start, so each gets a run of its own
         runs = []
-        for chain, start in zip(range(settings.chains), itertools.cycle(starts)):
-            run = run_nuts(log_density, [start], settings._replace(chains=1), seed + chain, bar)
+        for chain, one in zip(range(settings.chains), itertools.cycle(starts)):
+            run = run_nuts(log_density, packed, [one], settings._replace(chains=1), seed + chain, bar)
             if run is None:
                 return None
             if run.interrupted:
                 return _joined(runs or [run])._replace(interrupted=True)
             runs.append(run)
         return _joined(runs)
-    size = len(starts[0](np.random.default_rng(0)))
-    model = _compat.nutpie_model(size, log_density, lambda key: starts[0](np.random.default_rng(key)))
+    size, model = len(starts[0](np.random.default_rng(0))), None
+    done = packed.counts if packed else np.zeros(1)
+    done[0], before, stopped = 0, bar.n, False
+
+    def start(key: int) -> Array:
+        return starts[0](np.random.default_rng(key))
+
+    def keep(z: Array) -> Array:
+        done[0] += 1
+        return z.copy()
+
+    if packed:
+        from rkcal.native.entries import callbacks
+
+        model = _compat.native_model(size, callbacks(), packed.table, start)
+    model = model or _compat.python_model(size, log_density, keep, start)
     if model is None:
         return None
     import nutpie
-
-    done, before, stopped = [0], bar.n, False
-
-    def count(chains: Any) -> None:
-        done[0] = sum(chain.finished_draws for chain in chains)
 
     sampler = nutpie.sample(
         model,
@@ -68,7 +81,6 @@ def run_nuts(
         target_accept=settings.target_accept,
         seed=seed,
         progress_bar=False,
-        progress_callback=count,
         save_warmup=False,
         blocking=False,
     )
@@ -77,7 +89,7 @@ def run_nuts(
         while trace is None:
             with suppress(TimeoutError):
                 trace = sampler.wait(timeout=0.1)
-            bar.update(before + done[0] - bar.n)
+            bar.update(before + int(done[0]) - bar.n)
         bar.update(before + settings.chains * (settings.tune + settings.draws * settings.thin) - bar.n)
     except KeyboardInterrupt:
         stopped = True
