@@ -54,7 +54,9 @@ def native_model(size: int, callbacks: tuple[Any, Any], table: Any, start: Calla
     return model
 
 
-def python_model(size: int, log_density: Any, keep: Callable[[Array], Array], start: Callable[[int], Array]) -> Any:
+def python_model(
+    size: int, log_density: Any, keep: Callable[[Array], Array], start: Callable[[int], Array]
+) -> Any:
     """A nutpie model of a Python function. None if nutpie no longer offers that."""
     arviz()
     try:
@@ -126,6 +128,21 @@ def support(dist: Any) -> tuple[float, float]:
     if transform is None:
         return -np.inf, np.inf
     with np.errstate(all="ignore"):
-        ends = [transform.backward(pt.constant(u, dtype="float64"), *variable.owner.inputs) for u in (-800, 800)]
+        ends = [
+            transform.backward(pt.constant(u, dtype="float64"), *variable.owner.inputs) for u in (-800, 800)
+        ]
         low, high = sorted(float(evaluate(end)) for end in ends)
     return low, high
+
+
+def register_numba(op: type, build: Callable[[], tuple[Any, ...]]) -> None:
+    """Give an Op the Numba form and cache version that `build` returns. Else Numba calls its Python form."""
+    try:
+        from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+    except ImportError:
+        return
+
+    @register_funcify_default_op_cache_key(op)
+    def funcify(*_: Any, **__: Any) -> tuple[Any, int]:
+        function, version = build()
+        return numba_njit(function), version

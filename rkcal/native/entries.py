@@ -15,7 +15,7 @@ from rkcal.native.likelihood import likelihood
 from rkcal.priors import formulas
 
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(formulas.__file__)]
-_SOURCES = int(hashlib.sha256(b"".join(file.read_bytes() for file in _FILES)).hexdigest()[:12], 16)
+SOURCES = int(hashlib.sha256(b"".join(file.read_bytes() for file in _FILES)).hexdigest()[:12], 16)
 
 
 def _cached(compiler: Callable[..., Any], *signature: Any, **options: Any) -> Callable[[Any], Any]:
@@ -55,11 +55,11 @@ def _for_python(sources: int) -> tuple[Any, ...]:
     return constrain, forward, backward, output_likelihood
 
 
-constrain, forward, backward, output_likelihood = _for_python(_SOURCES)
+constrain, forward, backward, output_likelihood = _for_python(SOURCES)
 
 
 @cache
-def callbacks(sources: int = _SOURCES) -> tuple[Any, Any]:
+def callbacks(sources: int = SOURCES) -> tuple[Any, Any]:
     """The two C functions that nutpie calls. Their last argument is the address of a `fused.Packed` table."""
     size, doubles = types.uint64, types.CPointer(types.double)
 

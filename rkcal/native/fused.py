@@ -28,7 +28,14 @@ class Packed:
         self.counts = np.zeros(2 + q)  # draws made, failures of f, and the η of the first
         arrays = [self.counts, np.array([len(outputs)]), *layout, steps, constants]
         for (*options, inputs, G, basis, weight, spare, scatter), *data, beta, theta in outputs:
-            arrays += [np.array([*options, spare, scatter, beta, theta], float), inputs, G, basis, weight, *data]
+            arrays += [
+                np.array([*options, spare, scatter, beta, theta], float),
+                inputs,
+                G,
+                basis,
+                weight,
+                *data,
+            ]
         self.arrays = [np.ascontiguousarray(array) for array in arrays]
         self.table = np.array([(array.ctypes.data, *array.shape, 1)[:3] for array in self.arrays], np.intp)
 
@@ -78,7 +85,15 @@ def log_density(address: Any, z: Array, gradient: Array, out: Any) -> int:
         numbers, inputs, means = _vector(rows[0]), _matrix(rows[1]), _vector(rows[5])
         results, trend = _index(rows[6]), _matrix(rows[7])
         options = (int(numbers[0]), numbers[1] > 0, int(numbers[2]), numbers[3])
-        output = (*options, inputs, _matrix(rows[2]), _matrix(rows[3]), _vector(rows[4]), numbers[4], numbers[5])
+        output = (
+            *options,
+            inputs,
+            _matrix(rows[2]),
+            _matrix(rows[3]),
+            _vector(rows[4]),
+            numbers[4],
+            numbers[5],
+        )
         beta, first = int(numbers[6]), int(numbers[7])
         residual, last = np.empty(len(means)), first + len(inputs) + 2
         for i in range(len(means)):

@@ -153,7 +153,9 @@ def rational_pullback(K_bar: Array, R: Array, weights: Any, scales: Any) -> None
 
 
 @compiled
-def theta_pullback(R_bar: Array, slopes: Array, inputs: Array, theta: Array, factor: float, out: Array) -> None:
+def theta_pullback(
+    R_bar: Array, slopes: Array, inputs: Array, theta: Array, factor: float, out: Array
+) -> None:
     for k in range(len(theta)):
         column, total = inputs[k], 0.0
         for i in range(len(R_bar)):
