@@ -33,7 +33,10 @@ def _solve(mean: Array, sd: Array, levels: Array) -> Array:
             z = np.clip((at[:, None] - mean[open_]) * scale, -30, 30)
             excess = ndtr(z).mean(axis=1) - level
             slope = np.mean(np.exp(-0.5 * z * z) * scale, axis=1) / np.sqrt(2 * np.pi)
-            low[open_], high[open_] = np.where(excess < 0, at, low[open_]), np.where(excess < 0, high[open_], at)
+            low[open_], high[open_] = (
+                np.where(excess < 0, at, low[open_]),
+                np.where(excess < 0, high[open_], at),
+            )
             with np.errstate(all="ignore"):
                 newton = at - excess / slope
             inside = (low[open_] <= newton) & (newton <= high[open_])

@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,16 +14,21 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from rkcal._feedback import check_choice, check_count, listing
+from rkcal._feedback import check_choice, check_count, listing, progress
 from rkcal._tables import Table, pair_rows, read_table
 from rkcal.core import Array
 from rkcal.core.kernels import get_kernel
+from rkcal.core.sites import find_sites
+from rkcal.core.threads import blas_threads
+from rkcal.kriging.clusters import fit_declustered
 from rkcal.kriging.fitting import MOST_SITES, fit_posterior
 from rkcal.kriging.loo import leave_one_out
 from rkcal.kriging.posterior import Trend
 
 
 class _Kriging(RegressorMixin, BaseEstimator):
+    theta: Any
+
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate what was not given, by the paper's empirical Bayes. The same data gives the same fit.
 
@@ -33,28 +39,35 @@ class _Kriging(RegressorMixin, BaseEstimator):
         y : array or Series of shape (n,)
             The output.
         """
-        options = self.get_params(deep=False)
-        kernel = get_kernel(options["kernel"])
-        if "c" in options:
-            check_choice("c", options["c"], ("hat", "perron", "generalized"))
-        sigma = options.get("sigma", 0.0)
-        if sigma is not None:
-            sigma = _non_negative("sigma", sigma, ", or None to estimate it")
-        nugget = _non_negative("nugget", options["nugget"], ", such as 1e-6")
+        return self._fit(X, y, progressbar=True)
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that can be checked without data."""
+        given = self.get_params(deep=False)
+        if "c" in given:
+            check_choice("c", given["c"], ("hat", "perron", "generalized"))
+        sigma = given.get("sigma", 0.0)
+        return {
+            "kernel": get_kernel(given["kernel"]),
+            "c": given.get("c"),
+            "sigma": None if sigma is None else _non_negative("sigma", sigma, ", or None to estimate it"),
+            "nugget": _non_negative("nugget", given["nugget"], ", such as 1e-6"),
+            "limit": isinstance(self, LimitKriging),
+        }
+
+    def _fit(self, X: Any, y: Any, progressbar: bool) -> Self:
+        options = self._options()
         inputs, output = _read_training(X, y)
-        posterior, self.gamma_ = fit_posterior(
-            inputs.values,
-            output.values[:, 0],
-            inputs.index,
-            kernel=kernel,
-            trend=read_trend(options.get("trend", "constant"), inputs),
-            theta=_read_theta(options["theta"], inputs),
-            c=options.get("c"),
-            sigma=sigma,
-            nugget=nugget,
-            limit=isinstance(self, LimitKriging),
-        )
-        self._posterior, self._inputs, self._y = posterior, inputs, posterior.y
+        trend, theta = read_trend(getattr(self, "trend", "constant"), inputs), _read_theta(self.theta, inputs)
+        self._inputs, self._y, sigma = inputs, output.values[:, 0], options["sigma"]
+        self._output = output.names[0] if output.labels else "y"
+        with blas_threads(len(self._y)), progress("Fitting", show=progressbar) as bar:
+            fit = partial(fit_posterior, trend=trend, theta=theta, tick=bar.update, **options)
+            estimated = sigma == 0 and theta is None
+            posterior, self.gamma_, self._kept = fit_declustered(
+                fit, inputs.values, self._y, inputs.index, estimated
+            )
+        self._posterior = posterior
         for stale in ("feature_names_in_", "mu_"):
             vars(self).pop(stale, None)
         self.n_features_in_ = inputs.values.shape[1]
@@ -73,8 +86,11 @@ class _Kriging(RegressorMixin, BaseEstimator):
             self.beta_[0] -= self.beta_[1:] @ sites.low
         c = posterior.denominator if posterior.limit else posterior.weights[1:]
         # Sites are held sorted; users get them in the order in which they first appear.
-        self.c_ = c[pd.unique(sites.of_row)]
-        if options.get("c") == "generalized":
+        every = sites.of_row if self._kept.all() else find_sites(inputs.values).of_row
+        weights = np.zeros(every.max() + 1)
+        weights[every[self._kept]] = c[sites.of_row]
+        self.c_ = weights[pd.unique(every)]
+        if options["c"] == "generalized":
             self.c_ = np.append(posterior.weights[0], self.c_)
         return self
 
@@ -132,7 +148,11 @@ class _Kriging(RegressorMixin, BaseEstimator):
         the noise and the nugget. A row's replicates stay in, so an exact duplicate is predicted exactly.
         """
         check_is_fitted(self)
-        return leave_one_out(self._posterior)
+        mean, sd, kept = np.empty(len(self._y)), np.empty(len(self._y)), self._kept
+        mean[kept], sd[kept] = leave_one_out(self._posterior)
+        if not kept.all():
+            mean[~kept], sd[~kept] = self._posterior.predict(self._inputs.values[~kept])
+        return mean, sd
 
     def _read(self, X: Any, joint: bool) -> Array:
         check_is_fitted(self)
@@ -155,7 +175,36 @@ class _Kriging(RegressorMixin, BaseEstimator):
 
 
 class RationalKriging(_Kriging):
-    """Rational kriging: y(x) = b(x)ᵀβ + ν Z(x)/s(x), with s(x) = r(x)ᵀc."""
+    """Rational kriging: y(x) = b(x)ᵀβ + ν Z(x)/s(x), with s(x) = r(x)ᵀc. A scikit-learn regressor.
+
+    Parameters
+    ----------
+    kernel
+        `"gaussian"`, `"rational_quadratic"`, `"exponential"`, `"matern32"`, `"matern52"`, or your own
+        non-negative function R(d) of the scaled distance, with R(0) = 1.
+    trend
+        `"constant"`; or, for the universal form, `"linear"` or a function of X that returns the basis
+        matrix; or None.
+    theta
+        The length scales in the units of X: one for all, one per input, or a dict. None estimates them.
+    c
+        `"hat"` (ĉ), `"perron"` (R's top eigenvector) or `"generalized"` (s(x) = c₀ + r(x)ᵀc).
+    sigma
+        The noise's standard deviation. None estimates it.
+    nugget
+        Added to the diagonal of the correlation matrix.
+
+    Attributes
+    ----------
+    theta_, nu_, sigma_, beta_
+        The estimates, in the units of X and y. A constant column has an infinite θ.
+    mu_
+        The one coefficient of a constant trend.
+    c_
+        The weights of the distinct rows, in the order in which they first appear.
+    gamma_
+        γ̂, where `c="hat"`.
+    """
 
     def __init__(
         self,
@@ -175,7 +224,7 @@ class RationalKriging(_Kriging):
 
 
 class OrdinaryKriging(_Kriging):
-    """Ordinary or universal kriging: y(x) = b(x)ᵀβ + ν Z(x)."""
+    """Ordinary or universal kriging: y(x) = b(x)ᵀβ + ν Z(x). See `RationalKriging` for the arguments."""
 
     def __init__(
         self,
@@ -193,7 +242,7 @@ class OrdinaryKriging(_Kriging):
 
 
 class LimitKriging(_Kriging):
-    """Limit kriging: r(x)ᵀR⁻¹y / r(x)ᵀR⁻¹1."""
+    """Limit kriging: r(x)ᵀR⁻¹y / r(x)ᵀR⁻¹1. See `RationalKriging` for the arguments."""
 
     def __init__(self, kernel: Any = "gaussian", theta: Any = None, nugget: float = 1e-6) -> None:
         self.kernel = kernel

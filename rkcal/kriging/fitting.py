@@ -1,6 +1,6 @@
 """From checked rows to a posterior: reduce to sites, refuse what cannot be fitted, and estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ def fit_posterior(
     sigma: float | None,
     nugget: float,
     limit: bool,
+    tick: Callable[[], Any],
 ) -> tuple[Posterior, float | None]:
     """The posterior and γ̂. `names` are the rows' names, and `theta` has a value for every column."""
     sites = find_sites(X)
@@ -59,16 +60,16 @@ def fit_posterior(
         sigma and sigma / scale,
     )
     try:
-        best = search(problem, theta)
+        best = search(problem, theta, tick)
         posterior = Posterior(
             kernel,
             trend,
             X=X,
             y=y,
             theta=best.theta,
-            weights=best.scaling.weights,
-            nu=0.0 if explained else scale * best.geomean * best.tau2**0.5,
-            noise=best.ratio / best.geomean**2,
+            weights=best.weights,
+            nu=0.0 if explained else scale * best.nu,
+            noise=best.noise,
             nugget=nugget,
             limit=limit,
         )
@@ -77,7 +78,7 @@ def fit_posterior(
             f"With nugget={nugget:g} the sites are too strongly correlated to tell apart. "
             "Use a larger nugget, a smaller theta or a rougher kernel such as 'matern32'."
         ) from None
-    return posterior, best.scaling.gamma
+    return posterior, best.gamma
 
 
 def _check_size(sites: int, rows: int) -> None:

@@ -22,6 +22,12 @@ def leave_one_out(posterior: Posterior) -> tuple[Array, Array]:
     return mean, posterior.nu * np.sqrt(variance + noise) if posterior.nu else np.zeros(len(y))
 
 
+def leave_sites_out(posterior: Posterior) -> tuple[Array, Array]:
+    """Each site's mean and sd given the other sites, without the noise."""
+    mean, variance = (_limit_sites if posterior.limit else _sites)(posterior)
+    return mean, posterior.nu * np.sqrt(variance)
+
+
 def _sites(posterior: Posterior) -> tuple[Array, Array]:
     """Each site's mean, and its variance in units of ν² without the noise (Dubrule 1983)."""
     precision, s = posterior.gaussian.precision().diagonal(), posterior.s
