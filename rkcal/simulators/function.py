@@ -76,7 +76,9 @@ class Function:
         takes = signature.parameters
         unknown = [repr(name) for name in keywords if name not in takes]
         if unknown and not any(p.kind is p.VAR_KEYWORD for p in takes.values()):
-            raise TypeError(f"eta names {listing(unknown)}, which f does not take. Its arguments are {signature}.")
+            raise TypeError(
+                f"eta names {listing(unknown)}, which f does not take. Its arguments are {signature}."
+            )
         try:
             signature.bind(None, *arguments, **keywords)
         except TypeError as error:

@@ -8,21 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 
 from rkcal._tables import Table
 from rkcal.core import Array
+from rkcal.core.sequence import sobol
 from rkcal.core.sites import Sites
 from rkcal.priors.reading import Parameters, is_symbolic
 from rkcal.simulators.function import Function, as_columns
 from rkcal.simulators.tracing import Recorder, Tape
-
-
-def sobol(n: int, dimensions: int, seed: int = 0) -> Array:
-    """The start of one scrambled Sobol sequence, so a longer design begins with the shorter one."""
-    if not dimensions:
-        return np.empty((n, 0))
-    return qmc.Sobol(dimensions, rng=seed).random_base2((n - 1).bit_length())[:n]
 
 
 def trial_values(parameters: Parameters, n: int) -> Array:

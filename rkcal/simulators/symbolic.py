@@ -20,7 +20,9 @@ def _pieces(function: Function, rows: Array, eta: Any) -> tuple[list[Any], Calla
     """The variables that f returns, and how to put their values back into the same form."""
     returned = function.raw(rows, eta)
     if isinstance(returned, Mapping):
-        return [*map(pt.as_tensor, returned.values())], lambda values: dict(zip(returned, values, strict=True))
+        return [*map(pt.as_tensor, returned.values())], lambda values: dict(
+            zip(returned, values, strict=True)
+        )
     if isinstance(returned, np.ndarray) and returned.dtype == object:
         returned = returned.tolist()
     return [pt.as_tensor(returned)], lambda values: values[0]

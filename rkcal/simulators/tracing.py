@@ -122,7 +122,9 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             return Traced(recorder, np.where(np.asarray(args[0], bool), *map(recorder.positions, args[1:])))
         if function is np.clip:
             value, low, high = args
-            return np.minimum(np.maximum(value, -np.inf if low is None else low), np.inf if high is None else high)
+            return np.minimum(
+                np.maximum(value, -np.inf if low is None else low), np.inf if high is None else high
+            )
         if function is np.polyval:
             return reduce(lambda total, term: total * args[1] + term, args[0], 0.0)
         if function is np.sum:

@@ -1,0 +1,113 @@
+"""An emulator tied to one calibration's inputs, parameters and outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rkcal.core import Array, Index
+from rkcal.kriging.sensitivity import Slice
+from rkcal.simulators.function import Tally
+
+if TYPE_CHECKING:
+    from rkcal.simulators.emulator import Emulator
+
+
+@dataclass(frozen=True, eq=False)
+class Emulated:
+    """Flat vectors run output after output. Each index says where the emulator's own are in the user's."""
+
+    emulator: "Emulator"
+    inputs: Index
+    parameters: Index
+    outputs: Index  # the other way round: the emulator's column for each of the user's
+    tally: Tally = field(default_factory=Tally)
+
+    def fresh(self) -> "Emulated":
+        return self
+
+    def _layout(self, rows: Array) -> tuple[Array, Index, Index]:
+        """The rows for the kriging, and for each place in the flat vector its row there and its column."""
+        emulator, rows, n = self.emulator, rows[:, self.inputs], len(rows)
+        if emulator._rows is None:
+            return rows, np.tile(np.arange(n), len(self.outputs)), np.repeat(self.outputs, n)
+        columns = (self.outputs[:, None] * len(emulator._rows) + emulator._locate(rows)).ravel()
+        return np.empty((1, 0)), np.zeros(len(columns), np.intp), columns
+
+    def _points(self, rows: Array, eta: Array) -> Array:
+        return np.hstack([rows, np.tile(eta[self.parameters], (len(rows), 1))])
+
+    def _leftover(self, rows: Array, row: Index, column: Index) -> Array:
+        """The covariance of what the components miss, which is independent between the kriging's rows."""
+        components, row = (
+            self.emulator._components,
+            np.unique(rows, axis=0, return_inverse=True)[1][row] if rows.size else row * 0,
+        )
+        cut = components.cut[:, column]
+        return (cut.T @ cut + components.unseen[column] * (column == column[:, None])) * (row == row[:, None])
+
+    def at(self, rows: Array, needed: Any = ...) -> Callable[[Array], Array]:
+        """The mean, as (rows, outputs)."""
+        own, row, column = self._layout(rows)
+        components = self.emulator._components
+
+        def mean(eta: Array) -> Array:
+            points = self._points(own, eta)
+            scores = np.array([model.predict(points, spread=False)[0] for model in self.emulator._models])
+            flat = components.centre[column] + np.sum(scores[:, row] * components.loadings[:, column], axis=0)
+            return flat.reshape(-1, len(rows)).T
+
+        return mean
+
+    def variance(self, eta: Array, rows: Array) -> Array:
+        own, row, column = self._layout(rows)
+        components, points = self.emulator._components, self._points(own, eta)
+        sd = np.minimum([model.predict(points)[1] for model in self.emulator._models], 1e130)
+        return (
+            np.sum((sd[:, row] * components.loadings[:, column]) ** 2, axis=0) + components.leftover[column]
+        )
+
+    def covariance(self, eta: Array, left: Array, right: Array) -> Array:
+        """Between the flat vectors of two sets of rows."""
+        m, a = len(self.outputs), len(left)
+        blocks = [np.empty((m, a, m, 0))]
+        for start in range(0, len(right), step := max(a, 200)):
+            both = np.vstack([left, right[start : start + step]])
+            blocks.append(self.moments(both)(eta)[1].reshape(m, len(both), m, len(both))[:, :a, :, a:])
+        return np.concatenate(blocks, axis=3).reshape(m * a, -1)
+
+    def moments(self, rows: Array) -> Callable[[Array], tuple[Array, Array, Callable[[Array, Array], Array]]]:
+        """From η to the flat mean, its covariance, and the map from their gradients to η's."""
+        own, row, column = self._layout(rows)
+        components, leftover = self.emulator._components, self._leftover(own, row, column)
+        slices = [Slice(model, own) for model in self.emulator._models]
+        # The flat vector is linear in the components' scores on the kriging's rows.
+        maps = [loading[column, None] * np.eye(len(own))[row] for loading in components.loadings]
+        plain = len(maps) == 1 and np.array_equal(maps[0], np.eye(len(own)))
+
+        def moments(eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+            parts = [one(eta[self.parameters]) for one in slices]
+            mean, covariance = components.centre[column], leftover
+            for (score, spread, _), A in zip(parts, maps, strict=True):
+                mean, covariance = mean + A @ score, covariance + (spread if plain else A @ spread @ A.T)
+
+            def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
+                eta_bar = np.zeros(len(eta))
+                for (_, _, reverse), A in zip(
+                    parts[::-1], maps[::-1], strict=True
+                ):  # the last is still in cache
+                    eta_bar[self.parameters] += reverse(
+                        mean_bar @ A, covariance_bar if plain else A.T @ covariance_bar @ A
+                    )
+                return eta_bar
+
+            return mean, covariance, pullback
+
+        return moments
+
+    def work(self, rows: Array) -> float:
+        """Roughly the operations in one evaluation."""
+        return (
+            10.0 * len(self._layout(rows)[0]) * sum(len(model.points) ** 2 for model in self.emulator._models)
+        )

@@ -1,0 +1,120 @@
+"""A folder of finished simulator runs: plain JSON, one file to a run, each whole or absent.
+
+`store.json` says what the runs were made for. `run-00007.json` holds the parameters and outputs of the
+design's run 7, and `failed-00007.json` its parameters and error.
+"""
+
+import json
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rkcal.core import Array
+
+FORMAT, VERSION = "rkcal-runs", 1
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One call of f: its outputs, or else its error."""
+
+    index: int
+    eta: dict[str, float]
+    values: Array | None = None  # (rows, outputs)
+    outputs: list[str] | None = None
+    error: str | None = None
+
+
+class Store:
+    """Opens the folder, or starts it. `purpose` is whatever must agree for two calls to share runs.
+
+    `seed` is the design's. Where the user did not choose it (`chosen`), that of the stored runs wins.
+    """
+
+    def __init__(self, folder: Any, purpose: dict[str, Any], seed: int, chosen: bool) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"store must be the path of a folder, not {folder!r}.")
+        self.folder = Path(folder).expanduser().absolute()  # f may change the working directory
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"store={str(folder)!r} is a file. Give the path of a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        path = self.folder / "store.json"
+        if not path.exists():
+            if any(self.folder.glob("run-?????.json")):
+                raise self._refusal("holds runs but no store.json to say what they were made for")
+            _write(path, {"format": FORMAT, "version": VERSION, "seed": seed, "made_for": purpose})
+        try:
+            found = json.loads(path.read_text(encoding="utf-8"))
+            if found["format"] != FORMAT:
+                raise ValueError
+            if found["version"] > VERSION:
+                raise RuntimeError
+            self.seed, made_for = int(found["seed"]), dict(found["made_for"])
+        except (ValueError, KeyError, TypeError):
+            raise self._refusal("has a store.json that is damaged, or is not rkcal's") from None
+        except RuntimeError:
+            raise self._refusal(f"has the newer format version {found['version']}; upgrade rkcal") from None
+        for key, value in json.loads(json.dumps(purpose)).items():
+            if not _same(made_for.get(key), value):
+                raise self._refusal(
+                    f"was made for other {key}: {made_for.get(key)!s:.200}, not {value!s:.200}"
+                )
+        if chosen and seed != self.seed:
+            raise self._refusal(f"was made with random_seed={self.seed}, not {seed}")
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"The store {self.folder} {reason}. To start afresh, give store= another folder.")
+
+    def _paths(self, index: int) -> tuple[Path, Path]:
+        return self.folder / f"run-{index:05}.json", self.folder / f"failed-{index:05}.json"
+
+    def read(self, index: int) -> Run | None:
+        path = next(filter(Path.exists, self._paths(index)), None)
+        if path is None:
+            return None
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            eta = {name: float(value) for name, value in record["eta"].items()}
+            if "error" in record:
+                return Run(index, eta, error=str(record["error"]))
+            values = np.array(record["values"], dtype=float)
+            if values.ndim != 2 or not np.isfinite(values).all():
+                raise ValueError
+            return Run(index, eta, values, record["outputs"])
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(
+                f"{path} in the store is damaged. Delete it to have that run made again."
+            ) from None
+
+    def write(self, run: Run) -> None:
+        finished, failed = self._paths(run.index)
+        if run.values is None:
+            _write(failed, {"eta": run.eta, "error": run.error})
+        else:
+            _write(finished, {"eta": run.eta, "outputs": run.outputs, "values": run.values.tolist()})
+            failed.unlink(missing_ok=True)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equal, but for the last digits, in which another machine's `np.geomspace` or `log` may differ."""
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    return a == b or (isinstance(a, float) and isinstance(b, float) and abs(a - b) < 1e-15 * abs(a))
+
+
+def _write(path: Path, record: dict[str, Any]) -> None:
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(record) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
