@@ -36,7 +36,9 @@ def read_problem(
         raise ValueError("A discrepancy needs at least two distinct rows of x. Use discrepancy=None.")
     trend = read_trend("constant" if f is None and trend is None else trend, x, sites)
     if beta is not None and not trend.terms:
-        raise ValueError("beta is the trend's prior, but there is no trend. Add trend='constant', or drop beta.")
+        raise ValueError(
+            "beta is the trend's prior, but there is no trend. Add trend='constant', or drop beta."
+        )
     problem = assemble(x, y, errors, sites, parameters, trend, discrepancy, constraint, kernel, float(nugget))
     parts = [parameters.priors]
     for output, *given in zip(
@@ -63,7 +65,9 @@ def sites_of(x: Table | None, y: Table) -> Sites:
     if x is not None:
         return find_sites(x.values)
     nothing = np.empty(0)
-    return Sites(np.empty((1, 0)), np.zeros(len(y.values), np.intp), nothing.astype(np.intp), nothing, nothing)
+    return Sites(
+        np.empty((1, 0)), np.zeros(len(y.values), np.intp), nothing.astype(np.intp), nothing, nothing
+    )
 
 
 def assemble(
@@ -74,7 +78,9 @@ def assemble(
     process = None
     if discrepancy:
         points, scaled = sites.scaled(sites.rows), constraint if constraint == "scaled" else None
-        process = Process(kernel, points, len(points), discrepancy == "rational", nugget, scaled, np.empty((0, 0)))
+        process = Process(
+            kernel, points, len(points), discrepancy == "rational", nugget, scaled, np.empty((0, 0))
+        )
     outputs = reduce_outputs(y, errors, sites, len(parameters.priors), len(trend.terms), process)
     options = (discrepancy, constraint, kernel, nugget)
     return Problem(
@@ -105,7 +111,13 @@ def _read_data(x: Any, y: Any, sigma: Any) -> tuple[Table | None, Table, Array |
     if isinstance(sigma, Mapping):
         priors = by_name(sigma, names, "sigma", "output")
         known = {k: read_table(one, "sigma") for k, one in enumerate(priors) if is_listed(one)}
-    elif m > 1 and is_listed(sigma) and not column_labels(sigma) and len(sigma) == m and not any(map(is_listed, sigma)):
+    elif (
+        m > 1
+        and is_listed(sigma)
+        and not column_labels(sigma)
+        and len(sigma) == m
+        and not any(map(is_listed, sigma))
+    ):
         priors = list(sigma)
     elif is_listed(sigma):
         if isinstance(sigma, list) and len(sigma) != n:
@@ -114,7 +126,9 @@ def _read_data(x: Any, y: Any, sigma: Any) -> tuple[Table | None, Table, Array |
             sigma = select_columns(sigma, y.labels, "sigma")
         table = read_table(sigma, "sigma")
         if table.values.shape != (n, m):
-            raise ValueError(f"sigma as known errors must have the shape of y, {n, m}, not {table.values.shape}.")
+            raise ValueError(
+                f"sigma as known errors must have the shape of y, {n, m}, not {table.values.shape}."
+            )
         known, priors = {k: replace(table, values=table.values[:, [k]]) for k in range(m)}, [None] * m
     else:
         priors = [sigma] * m
@@ -133,7 +147,9 @@ def _read_data(x: Any, y: Any, sigma: Any) -> tuple[Table | None, Table, Array |
         measured = table.take(observed[:, k])
         measured.require_finite()
         if (measured.values < 0).any():
-            raise ValueError(f"sigma is negative in row {listing(measured.index[measured.values[:, 0] < 0])}.")
+            raise ValueError(
+                f"sigma is negative in row {listing(measured.index[measured.values[:, 0] < 0])}."
+            )
         priors[k] = float(measured.values.any())
         if errors is not None and priors[k]:
             errors[:, k] = table.values[:, 0]
@@ -150,7 +166,9 @@ def _per_output(given: Any, name: str, y: Table, inner: Any = None) -> list[Any]
     return [given] * len(y.names)
 
 
-def _output_priors(problem: Problem, output: Output, beta: Any, theta: Any, tau: Any, sigma: Any) -> list[Joint]:
+def _output_priors(
+    problem: Problem, output: Output, beta: Any, theta: Any, tau: Any, sigma: Any
+) -> list[Joint]:
     trend, sites, y = problem.trend, problem.sites, problem.y
     terms, name = [str(term) for term in trend.terms], [y.names[output.column]]
     amplitude = [Prior.of("halfnormal", 0, output.scale)]

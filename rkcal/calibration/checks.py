@@ -36,7 +36,10 @@ def convergence(problem: Problem, sampled: Sampled) -> pd.DataFrame:
 
 def of_chains(problem: Problem, sampled: Sampled, table: pd.DataFrame, target_accept: float) -> list[str]:
     notes, chains = [], len(sampled.v)
-    unmixed, scarce = table.index[~(table["r_hat"] <= 1.01)], table.index[~(table["ess"] >= 100 * min(chains, 4))]
+    unmixed, scarce = (
+        table.index[~(table["r_hat"] <= 1.01)],
+        table.index[~(table["ess"] >= 100 * min(chains, 4))],
+    )
     if len(unmixed):
         notes.append(
             f"The chains disagree about {listing(unmixed)} (R-hat up to {table['r_hat'].max():.3f}; it should be "
@@ -51,7 +54,11 @@ def of_chains(problem: Problem, sampled: Sampled, table: pd.DataFrame, target_ac
         walls = problem.simulator is not None and problem.simulator.tally.failures
         notes.append(
             f"There were {count} divergences, so part of the posterior may be missed. "
-            + ("Values of eta at which f fails cause them too: narrow its priors, or try " if walls else "Try ")
+            + (
+                "Values of eta at which f fails cause them too: narrow its priors, or try "
+                if walls
+                else "Try "
+            )
             + f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
         )
     return notes
@@ -72,9 +79,13 @@ def of_modes(problem: Problem, modes: list[Mode], v: Array | None) -> list[str]:
         nearest = np.argmin(np.sum(np.square(offsets), axis=-1), axis=0)
         if np.all(np.sum(np.diff(nearest) != 0, axis=1) >= 5) and len(np.unique(nearest)) == len(heavy):
             return []
-    places = "; ".join(f"{problem.parameters.describe(m.v[: problem.q])} (about {mass:.0%})" for m, mass in heavy)
+    places = "; ".join(
+        f"{problem.parameters.describe(m.v[: problem.q])} (about {mass:.0%})" for m, mass in heavy
+    )
     shown = "This result shows only the first" if v is None else "The chains do not weigh them correctly"
-    return [f"eta has several modes: {places}. {shown}. Narrow eta's priors to the one that makes physical sense."]
+    return [
+        f"eta has several modes: {places}. {shown}. Narrow eta's priors to the one that makes physical sense."
+    ]
 
 
 def of_fit(problem: Problem, mode: Mode, typical: Array, hyperpriors: bool) -> list[str]:
@@ -90,7 +101,12 @@ def of_fit(problem: Problem, mode: Mode, typical: Array, hyperpriors: bool) -> l
     for output in problem.outputs:
         where = f"[{problem.y.names[output.column]}]" if len(problem.outputs) > 1 else ""
         for name, i in (("tau", output.tau), ("sigma", output.sigma)):
-            if hyperpriors and not priors[i].fixed and priors[i].proper and typical[i] > priors[i].quantile(0.999):
+            if (
+                hyperpriors
+                and not priors[i].fixed
+                and priors[i].proper
+                and typical[i] > priors[i].quantile(0.999)
+            ):
                 notes.append(
                     f"{name}{where} = {typical[i]:.3g} lies far in the tail of its prior, {priors[i]}. If f misses "
                     f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
@@ -119,7 +135,7 @@ def _of_simulator(simulator: Any) -> list[str]:
 def same_f(posterior: Posterior, most: int | None = None) -> bool:
     """Whether f still gives the values that it gave during the calibration, to within its own noise."""
     problem = posterior.problem
-    if problem.simulator is None or problem.emulated:
+    if problem.simulator is None:
         return True
     f, seen = problem.fresh().f, np.isfinite(problem.means)
     scale = np.repeat([output.scale for output in problem.outputs], len(problem.sites.rows))[seen]
@@ -127,6 +143,8 @@ def same_f(posterior: Posterior, most: int | None = None) -> bool:
         if (now := f(eta)) is None:
             return False
         change = np.abs(now - before)[seen] / (scale + np.abs(before[seen]) * 1e-3)
-        if change.max() > 1e-6 and ((again := f(eta)) is None or change.max() > 20 * np.max(abs(again - now)[seen] / scale)):
+        if change.max() > 1e-6 and (
+            (again := f(eta)) is None or change.max() > 20 * np.max(abs(again - now)[seen] / scale)
+        ):
             return False
     return True

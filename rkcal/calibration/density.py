@@ -49,7 +49,9 @@ def packed(problem: Problem, block: Block, integrate: bool = True) -> tuple[Any,
 class Likelihood:
     def __init__(self, problem: Problem, integrate: bool = True, native: bool = True) -> None:
         self.problem, self.integrate = problem, integrate
-        self.blocks = [(block, packed(problem, block, integrate) if native else None) for block in problem.blocks]
+        self.blocks = [
+            (block, packed(problem, block, integrate) if native else None) for block in problem.blocks
+        ]
 
     def __call__(self, v: Array, value: Array, extra: Array | None, v_bar: Array) -> list[Term] | None:
         """Each block's term given f's values, with the gradient in θ, τ and σ put into `v_bar`."""
@@ -63,13 +65,17 @@ class Likelihood:
             else:
                 hyper = slice(block.outputs[0].theta.start, block.outputs[0].sigma + 1)
                 added = _NOTHING if extra is None else np.ascontiguousarray(extra)
-                term = Term(*entries.output_likelihood(fast, v[hyper], residual[block.index], added, v_bar[hyper]))
+                term = Term(
+                    *entries.output_likelihood(fast, v[hyper], residual[block.index], added, v_bar[hyper])
+                )
             if term is None or not np.isfinite(term.value):
                 return None
             terms.append(term)
         return terms
 
-    def _plain(self, block: Block, v: Array, residual: Array, extra: Array | None, v_bar: Array) -> Term | None:
+    def _plain(
+        self, block: Block, v: Array, residual: Array, extra: Array | None, v_bar: Array
+    ) -> Term | None:
         with np.errstate(all="ignore"):
             try:
                 errors = Errors(self.problem, block, v, extra, self.integrate)

@@ -34,19 +34,33 @@ def of_model(problem: Problem) -> Page:
     terms += ["μ" if trend.kind == "constant" else "b(x)ᵀβ"] * bool(trend.terms)
     terms += {"rational": ["ν δ(x) / r(x)ᵀĉ"], "stationary": ["ν δ(x)"], None: []}[problem.discrepancy]
     laws = [f"δ ~ GP(0, {problem.kernel.name}(θ))"] * bool(problem.discrepancy) + ["ε ~ N(0, σ²)"]
-    rows = [[f"eta[{name}]", str(prior), ""] for name, prior in zip(problem.parameters.names, priors, strict=False)]
+    rows = [
+        [f"eta[{name}]", str(prior), ""]
+        for name, prior in zip(problem.parameters.names, priors, strict=False)
+    ]
     for output in problem.outputs:
         for term, prior in zip(trend.terms, priors[output.beta], strict=True):
-            rows.append([_label(problem, trend.name, output, None if trend.name == "mu" else term), str(prior), "trend"])
+            rows.append(
+                [
+                    _label(problem, trend.name, output, None if trend.name == "mu" else term),
+                    str(prior),
+                    "trend",
+                ]
+            )
         if problem.discrepancy:
             rows.append([_label(problem, "tau", output), str(priors[output.tau]), "size of the discrepancy"])
             for name, prior in zip(problem.inputs, priors[output.theta], strict=True):
                 rows.append([_label(problem, "theta", output, name), str(prior), "its length scale"])
         noise = "known for each row" if _known(problem, output) else str(priors[output.sigma])
         rows.append([_label(problem, "sigma", output), noise, "size of the noise"])
-    page: Page = [f"{problem.title()}: {_data(problem)}", f"y = {' + '.join([*terms, 'ε'])},   {',   '.join(laws)}"]
+    page: Page = [
+        f"{problem.title()}: {_data(problem)}",
+        f"y = {' + '.join([*terms, 'ε'])},   {',   '.join(laws)}",
+    ]
     page.append([["parameter", "prior", ""], *rows])
-    return page + ["Normal priors from one MvNormal keep their correlations."] * (problem.priors.coupling is not None)
+    return page + ["Normal priors from one MvNormal keep their correlations."] * (
+        problem.priors.coupling is not None
+    )
 
 
 def _figures(values: list[float], width: float) -> list[str]:
@@ -57,9 +71,13 @@ def _figures(values: list[float], width: float) -> list[str]:
 
 def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
     problem, found, centre = posterior.problem, posterior.found, posterior.centre
-    page: Page = [f"{problem.title()} by {'MCMC' if posterior.sampled else 'empirical Bayes'}: {_data(problem)}"]
+    page: Page = [
+        f"{problem.title()} by {'MCMC' if posterior.sampled else 'empirical Bayes'}: {_data(problem)}"
+    ]
     rows = [["parameter", "estimate", "95% interval", "width / prior's", ""]]
-    for name, prior, value in zip(problem.parameters.names, problem.parameters.priors.each, centre, strict=False):
+    for name, prior, value in zip(
+        problem.parameters.names, problem.parameters.priors.each, centre, strict=False
+    ):
         name, label = name if problem.parameters.named else f"eta[{name}]", f"eta[{name}]"
         if prior.fixed:
             rows.append([name, f"{prior.median:.6g}", "", "", "fixed"])
@@ -79,14 +97,20 @@ def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
         sizes.append([name, *[f"{typical[output.tau]:.3g}"] * bool(problem.discrepancy), f"{noise:.3g}"])
     page.append(sizes)
     if isinstance(found, Sampled):
-        divergences, r_hat, ess = int(found.statistics["diverging"].sum()), summary["r_hat"].max(), summary["ess"].min()
+        divergences, r_hat, ess = (
+            int(found.statistics["diverging"].sum()),
+            summary["r_hat"].max(),
+            summary["ess"].min(),
+        )
         sound = r_hat <= 1.01 and ess >= 100 * min(len(found.v), 4) and not divergences
         page.append(
             f"{'Converged' if sound else 'Not converged'}: {len(found.v)} chains of {found.v.shape[1]} draws, "
             f"R-hat ≤ {r_hat:.3f}, ESS ≥ {ess:.0f}, {divergences} divergences."
         )
     else:
-        page.append("θ, τ and σ are plugged in, so the intervals can be too narrow. sample() carries their uncertainty.")
+        page.append(
+            "θ, τ and σ are plugged in, so the intervals can be too narrow. sample() carries their uncertainty."
+        )
     return page + [f"Warning: {note}" for note in posterior.notes]
 
 
@@ -107,7 +131,9 @@ def as_html(page: Page) -> str:
         return escape(words).replace("$", "<span>$</span>")
 
     def cells(row: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f'<{tag} style="text-align:left">{text(cell)}</{tag}>' for cell in row) + "</tr>"
+        return (
+            "<tr>" + "".join(f'<{tag} style="text-align:left">{text(cell)}</{tag}>' for cell in row) + "</tr>"
+        )
 
     parts = [f"<p><strong>{text(str(page[0]))}</strong></p>"]
     for part in page[1:]:

@@ -34,8 +34,18 @@ class _Linearised:
     """The objective as a function of log θ, log τ and log σ, with f replaced by its tangent at v."""
 
     def __init__(self, surface: Surface, problem: Problem, v: Array, value: Array, hyperpriors: bool) -> None:
-        self.surface, self.problem, self.v, self.value, self.hyperpriors = surface, problem, v, value, hyperpriors
-        self.residual, self.J, self.extra = surface.residual(v, value), surface.jacobian(v, value), problem.extra(v)
+        self.surface, self.problem, self.v, self.value, self.hyperpriors = (
+            surface,
+            problem,
+            v,
+            value,
+            hyperpriors,
+        )
+        self.residual, self.J, self.extra = (
+            surface.residual(v, value),
+            surface.jacobian(v, value),
+            problem.extra(v),
+        )
         self.penalty, self.slope, _ = surface.penalty(v, 1)
         self.prior_root = surface.priors.curvature_root(v[surface.places])
         self.hyper = problem.priors.take(problem.hyper)
@@ -216,14 +226,19 @@ def find_modes(problem: Problem, hyperpriors: bool, tick: Callable[[], Any]) -> 
         surface.steps, surface.smooth = tuned.steps, tuned.smooth
     small = problem.thinned(SUBSET) if max(len(o.sites) for o in problem.outputs) > SUBSET else problem
     try:
-        modes = _distinct([_climb(surface, small, *one[:2], hyperpriors) for one in optima[:6]], surface.places)
+        modes = _distinct(
+            [_climb(surface, small, *one[:2], hyperpriors) for one in optima[:6]], surface.places
+        )
         if len(surface.free) and problem.constraint != "orthogonal":
             # The discrepancy and the priors reshape the surface, so search it again.
             best, known = modes[0], len(modes)
             optima = surface.optima(best.v, Metric(small, best.v, small.extra(best.v)), 1)
             for v, value, cost in optima[:4]:
                 here = replace(best, v=v, objective=np.inf)
-                if cost < optima[0][2] + 30 and len(_distinct([*modes[:known], here], surface.places)) > known:
+                if (
+                    cost < optima[0][2] + 30
+                    and len(_distinct([*modes[:known], here], surface.places)) > known
+                ):
                     modes.append(_climb(surface, small, v, value, hyperpriors))
             modes = _distinct(modes, surface.places)
         if small is not problem:

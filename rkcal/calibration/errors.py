@@ -23,7 +23,9 @@ class Errors:
     ) -> None:
         self.block, self.v, self.span = block, v, problem.sites.span
         self.parts = [
-            Covariance(output.process, v[output.theta] / self.span) if output.process and v[output.tau] else None
+            Covariance(output.process, v[output.theta] / self.span)
+            if output.process and v[output.tau]
+            else None
             for output in block.outputs
         ]
         C = noise = np.concatenate([v[output.sigma] ** 2 / output.site_weight for output in block.outputs])
@@ -63,7 +65,9 @@ class Errors:
 class Metric:
     """Every block's errors at once, as a way to measure flat vectors."""
 
-    def __init__(self, problem: Problem, v: Array, extra: Array | None = None, integrate: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, v: Array, extra: Array | None = None, integrate: bool = True
+    ) -> None:
         self.errors = [Errors(problem, block, v, extra, integrate) for block in problem.blocks]
 
     def __call__(self, values: Array) -> Array:

@@ -61,6 +61,11 @@ def optional(posterior: Posterior, name: str) -> dict[str, xr.Dataset]:
     if name == "posterior_predictive":
         every = np.arange(len(posterior.flat))
         reality = Predictor(problem, problem.sites.rows, "reality").draws(posterior, every, rng)
-        return {name: _of_y(_measured(problem, posterior.flat, reality, rng).reshape(*posterior.v.shape[:2], -1))}
+        return {
+            name: _of_y(_measured(problem, posterior.flat, reality, rng).reshape(*posterior.v.shape[:2], -1))
+        }
     v, geomean, reality = prior_draws(problem, 500, rng)
-    return {"prior": _parameters(problem, v[None], geomean[None]), name: _of_y(_measured(problem, v, reality, rng)[None])}
+    return {
+        "prior": _parameters(problem, v[None], geomean[None]),
+        name: _of_y(_measured(problem, v, reality, rng)[None]),
+    }

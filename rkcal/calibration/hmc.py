@@ -100,7 +100,10 @@ class _Sampler:
                 state = proposal
         if self.reach < 0.7 and self.q < len(state.z):  # θ, τ and σ need not wait for a poor surrogate
             z, gain, _, again = self.glide(state.z, self.held(state.value), self.q, 1.0)
-            state, diverged = state if z is None else _State(z, state.value, state.lp + gain), diverged or again
+            state, diverged = (
+                state if z is None else _State(z, state.value, state.lp + gain),
+                diverged or again,
+            )
         return state, diverged, chance
 
 
@@ -122,7 +125,9 @@ def run_hmc(
         if len(states) == wanted:
             break
     else:
-        raise ValueError(f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}.")
+        raise ValueError(
+            f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}."
+        )
     states, visited, since = states[: settings.chains], [], 0
     refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
     sampler.refit([])

@@ -2,12 +2,10 @@
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from rkcal._feedback import progress, warn
 from rkcal.calibration import checks
@@ -16,6 +14,7 @@ from rkcal.calibration.nuts import Chains, Settings, run_nuts
 from rkcal.calibration.posterior import Normal, Posterior, Sampled
 from rkcal.calibration.problem import Problem
 from rkcal.core import Array
+from rkcal.core.threads import blas_threads
 from rkcal.simulators.probing import record, trial_values
 
 MOST_SITES = {"fit": 12_000, "sample": 2_000}
@@ -25,21 +24,9 @@ LONG = 600  # seconds
 # Where the user leaves target_accept open, a run that is nearly sound is repeated with more care.
 _ATTEMPTS = ((0.92, 1), (0.98, 2), (0.997, 2))  # target_accept and thinning
 
-_pools = cache(ThreadpoolController)
-
-
-def blas_threads(problem: Problem) -> AbstractContextManager[Any]:
-    """On small matrices, BLAS threads only get in each other's way."""
-    return nullcontext() if _largest(problem) > 1000 else _pools().limit(limits=1, user_api="blas")
-
-
-def _largest(problem: Problem) -> int:
-    """The side of the largest matrix to factorise."""
-    return max(len(block.index) for block in problem.blocks) if problem.discrepancy or problem.emulated else 0
-
 
 def _check_size(problem: Problem, path: str, calls: int) -> None:
-    if (size := _largest(problem)) > MOST_SITES[path]:
+    if (size := problem.size) > MOST_SITES[path]:
         other = f"fit(), which takes {MOST_SITES['fit']:,}, or " if size <= MOST_SITES["fit"] else ""
         raise ValueError(
             f"{path}() is limited to {MOST_SITES[path]:,} distinct sites, and the data have {size:,}. Use {other}"
@@ -61,30 +48,32 @@ def _search_calls(problem: Problem) -> int:
 
 
 def _finish(problem: Problem, found: Normal | Sampled, mode: Mode, notes: list[str]) -> Posterior:
-    etas, values = [mode.v[: problem.q]], [mode.value]
-    if not problem.emulated:
-        f = problem.fresh().f
-        for eta in trial_values(problem.parameters, 3)[1:]:
-            if (value := f(eta)) is not None:
-                etas, values = [*etas, eta], [*values, value]
+    etas, values, f = [mode.v[: problem.q]], [mode.value], problem.fresh().f
+    for eta in trial_values(problem.parameters, 3)[1:]:
+        if (value := f(eta)) is not None:
+            etas, values = [*etas, eta], [*values, value]
     return Posterior(problem, found, (np.array(etas), np.array(values)), notes)
 
 
 def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Posterior:
     _check_size(problem, "fit", _search_calls(problem))
-    with blas_threads(problem), np.errstate(all="ignore"), progress("Fitting", show=progressbar) as bar:
+    with blas_threads(problem.size), np.errstate(all="ignore"), progress("Fitting", show=progressbar) as bar:
         problem, modes = find_modes(problem.fresh(), hyperpriors, bar.update)
         found = Normal.at(problem, modes[0])
     notes = checks.of_modes(problem, modes, None) + checks.of_fit(problem, modes[0], found.v, hyperpriors)
     return _finish(problem, found, modes[0], notes)
 
 
-def sample(problem: Problem, settings: Settings, careful: bool, rng: np.random.Generator, show: bool) -> Posterior:
+def sample(
+    problem: Problem, settings: Settings, careful: bool, rng: np.random.Generator, show: bool
+) -> Posterior:
     """`careful` allows the further attempts."""
-    _check_size(problem, "sample", _search_calls(problem) + settings.chains * (settings.tune + settings.draws))
+    _check_size(
+        problem, "sample", _search_calls(problem) + settings.chains * (settings.tune + settings.draws)
+    )
     if not len(problem.priors.free):
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Use fit().")
-    with _pools().limit(limits=1, user_api="blas"):
+    with blas_threads(0):
         with np.errstate(all="ignore"), progress("Finding the modes", show=show) as bar:
             problem, modes = find_modes(problem.fresh(), True, bar.update)
         run, complete, cheap = _sampler(problem, modes, settings)
@@ -93,7 +82,9 @@ def sample(problem: Problem, settings: Settings, careful: bool, rng: np.random.G
             total = settings.chains * (settings.tune + settings.draws * thin)
             title = "Sampling again, with smaller steps" if attempt else "Sampling"
             with progress(title, total, show, delay=0) as bar:
-                chains = run(settings._replace(target_accept=target_accept, thin=thin), int(rng.integers(2**62)), bar)
+                chains = run(
+                    settings._replace(target_accept=target_accept, thin=thin), int(rng.integers(2**62)), bar
+                )
             if not chains.z.size and chains.interrupted:
                 raise KeyboardInterrupt
             found = complete(chains, rng)
@@ -106,7 +97,9 @@ def sample(problem: Problem, settings: Settings, careful: bool, rng: np.random.G
             if chains.interrupted or not notes or split or not curable or _failures(problem):
                 break
     if chains.interrupted:
-        notes.insert(0, f"Sampling was interrupted: this is {len(found.v)} chain(s) of {found.v.shape[1]} draws.")
+        notes.insert(
+            0, f"Sampling was interrupted: this is {len(found.v)} chain(s) of {found.v.shape[1]} draws."
+        )
     typical = np.median(found.v, axis=(0, 1))
     return _finish(problem, found, modes[0], split + notes + checks.of_fit(problem, modes[0], typical, True))
 
@@ -139,7 +132,9 @@ def _sampler(problem: Problem, modes: list[Mode], settings: Settings) -> tuple[A
         seconds = time.perf_counter() - start
         cost = seconds * 10 * settings.chains * (settings.tune + settings.draws)
         if seconds > 0.05 and cost > 2 * LONG:
-            warn(f"sample() will need roughly {cost / 60:.0f} minutes of processor time. fit() is far quicker.")
+            warn(
+                f"sample() will need roughly {cost / 60:.0f} minutes of processor time. fit() is far quicker."
+            )
 
     def run(settings: Settings, seed: int, bar: Any) -> Chains:
         if not len(density.free):  # only a flat β is left, which is drawn exactly
@@ -153,7 +148,7 @@ def _sampler(problem: Problem, modes: list[Mode], settings: Settings) -> tuple[A
             problem.simulator.tally.failures += int(packed.counts[1]) - 1
         return chains or run_hmc(density, mean, starts, settings, seed, bar)
 
-    work = _largest(problem) ** 3 + (problem.simulator.work(problem.sites.rows) if problem.emulated else 0)
+    work = problem.size**3 + (problem.simulator.work(problem.sites.rows) if problem.emulated else 0)
     return run, partial(_complete, density, mean), bool(mean) and work < 2e7
 
 
@@ -161,7 +156,10 @@ def _complete(density: Any, mean: Any, chains: Chains, rng: np.random.Generator)
     """Turn z into v, and add what was integrated out or derived: a flat β, and ν."""
     problem, shape = density.problem, chains.z.shape[:2]
     v = np.array([density.values(z) for z in chains.z.reshape(np.prod(shape), -1).copy()])
-    keep, needed = len(problem.means) <= KEPT_VALUES, len(problem.integrated) or problem.discrepancy == "rational"
+    keep, needed = (
+        len(problem.means) <= KEPT_VALUES,
+        len(problem.integrated) or problem.discrepancy == "rational",
+    )
     values = np.empty((len(v), len(problem.means))) if keep else None
     geomean, roots, scratch = np.ones((len(v), len(problem.outputs))), [], np.zeros(v.shape[1])
     for i in range(len(v) if keep or needed else 0):
@@ -170,7 +168,9 @@ def _complete(density: Any, mean: Any, chains: Chains, rng: np.random.Generator)
             values[i] = value
         if needed:
             terms = density.likelihood(v[i], value, extra, scratch)
-            geomean[i] = terms[0].geomean if len(terms) == 1 else [np.ravel(term.geomean)[0] for term in terms]
+            geomean[i] = (
+                terms[0].geomean if len(terms) == 1 else [np.ravel(term.geomean)[0] for term in terms]
+            )
             roots.append([term.root for term in terms])
     for k, block in enumerate(problem.blocks if len(problem.integrated) else ()):
         root = np.array([each[k] for each in roots])

@@ -42,10 +42,14 @@ def new_errors(problem: Problem, sigma: Any, n: int) -> Array:
     errors, known = np.full((n, len(names)), np.nan), ~np.isnan(own_errors(problem)[0])
     for k, one in enumerate(given):
         if one is None and known[k]:
-            raise ValueError("The data had known errors for each row, so an observation at new x needs sigma=.")
+            raise ValueError(
+                "The data had known errors for each row, so an observation at new x needs sigma=."
+            )
         if one is not None:
             values = read_table(np.atleast_1d(one), "sigma").values[:, 0]
             if len(values) not in (1, n) or not np.all((values >= 0) & np.isfinite(values)):
-                raise ValueError(f"sigma must be one finite number from 0 up, or {n} of them: one for each row.")
+                raise ValueError(
+                    f"sigma must be one finite number from 0 up, or {n} of them: one for each row."
+                )
             errors[:, k] = values
     return errors

@@ -106,7 +106,9 @@ def run_nuts(
     kept = slice(settings.thin - 1, length, settings.thin)
     statistics = {new: trace.sample_stats[old].values[keep][:, kept] for old, new in _STATISTICS.items()}
     diverging = trace.sample_stats["diverging"].values[keep][:, :length].astype(bool)
-    statistics["diverging"] = diverging.reshape(keep.sum(), length // settings.thin, settings.thin).any(axis=2)
+    statistics["diverging"] = diverging.reshape(keep.sum(), length // settings.thin, settings.thin).any(
+        axis=2
+    )
     return Chains(z[keep][:, kept], statistics, None, stopped)
 
 

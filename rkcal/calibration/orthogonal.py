@@ -8,8 +8,8 @@ import numpy as np
 from rkcal.calibration.problem import Problem
 from rkcal.calibration.search import Surface, plain_metric, slopes
 from rkcal.core import Array
+from rkcal.core.sequence import sobol
 from rkcal.priors.joint import Joint
-from rkcal.simulators.probing import sobol
 
 _ORDERS = {1: 32, 2: 10, 3: 5}  # Gauss–Legendre nodes per input
 _MOST = 256
@@ -37,7 +37,9 @@ def constrained(surface: Surface, v: Array, value: Array) -> Problem:
     if there is None:  # f is known only on the sites, so they are the nodes
         chosen = np.unique(np.linspace(0, len(sites.rows) - 1, _MOST).round().astype(int))
         nodes, weights = sites.scaled(sites.rows[chosen]), np.full(len(chosen), 1 / len(chosen))
-        J = slopes(problem, problem.f, v, value, surface.steps).reshape(len(problem.outputs), len(sites.rows), -1)
+        J = slopes(problem, problem.f, v, value, surface.steps).reshape(
+            len(problem.outputs), len(sites.rows), -1
+        )
         J, basis = np.nan_to_num(J[:, chosen]), problem.basis[chosen]
     else:
         J = slopes(problem, f, v, there, surface.steps).reshape(len(problem.outputs), len(rows), -1)

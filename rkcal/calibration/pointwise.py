@@ -34,8 +34,13 @@ def cavities(posterior: Posterior) -> tuple[Array, Array]:
         for i, v in enumerate(flat):
             value = posterior.value(i)
             assert value is not None
-            for block, term in zip(problem.blocks, likelihood(v, value, problem.extra(v), scratch) or (), strict=True):
-                alpha[i, block.index], precision[i, block.index] = term.alpha, term.alpha**2 - 2 * term.noise_bar
+            for block, term in zip(
+                problem.blocks, likelihood(v, value, problem.extra(v), scratch) or (), strict=True
+            ):
+                alpha[i, block.index], precision[i, block.index] = (
+                    term.alpha,
+                    term.alpha**2 - 2 * term.noise_bar,
+                )
     for output in problem.outputs:
         index = output.column * len(problem.sites.rows) + output.sites
         total = 1 / np.maximum(precision[:, index], 1e-300)

@@ -79,6 +79,7 @@ class Posterior:
     found: Normal | Sampled
     witness: tuple[Array, Array]  # some η, and f on the sites there, to notice an f that has changed
     notes: list[str] = field(default_factory=list)  # the warnings that it came with
+    drawn: Array | None = None  # a loaded fit's draws, which another NumPy might not repeat
 
     @property
     def sampled(self) -> bool:
@@ -86,7 +87,9 @@ class Posterior:
 
     @cached_property
     def v(self) -> Array:
-        return self.found.draws(self.problem) if isinstance(self.found, Normal) else self.found.v
+        if isinstance(self.found, Sampled):
+            return self.found.v
+        return self.found.draws(self.problem) if self.drawn is None else self.drawn
 
     @property
     def flat(self) -> Array:
@@ -121,7 +124,9 @@ class Variable:
     def labels(self, name: str) -> list[str]:
         axes = list(self.coords.values())
         return [
-            f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index, strict=True))}]" if index else name
+            f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index, strict=True))}]"
+            if index
+            else name
             for index in np.ndindex(self.free.shape)
         ]
 
@@ -134,7 +139,9 @@ def variables(problem: Problem, v: Array, geomean: Array) -> dict[str, Variable]
     """The model's free variables as users know them, from any array of v along its last axis."""
     free = np.isin(np.arange(v.shape[-1]), problem.priors.free)
     outputs, trend, chosen = problem.outputs, problem.trend, problem.parameters.priors.free
-    found = {"eta": Variable(v[..., chosen], {"parameter": [eta_labels(problem)[i] for i in chosen]}, free[chosen])}
+    found = {
+        "eta": Variable(v[..., chosen], {"parameter": [eta_labels(problem)[i] for i in chosen]}, free[chosen])
+    }
 
     def add(name: str, values: Array, is_free: Any, inner: str = "", labels: Any = ()) -> None:
         coords = {"output": problem.y.names}
@@ -152,7 +159,11 @@ def variables(problem: Problem, v: Array, geomean: Array) -> dict[str, Variable]
         add("mu", v[..., beta[:, 0]] * trend.to_user[0, 0], free[beta[:, 0]])
     else:
         add("beta", v[..., beta] @ trend.to_user.T, free[beta], "term", trend.terms)
-    add("nu", v[..., tau] * geomean, free[tau] | (free[theta].any(axis=1) & (problem.discrepancy == "rational")))
+    add(
+        "nu",
+        v[..., tau] * geomean,
+        free[tau] | (free[theta].any(axis=1) & (problem.discrepancy == "rational")),
+    )
     add("tau", v[..., tau], free[tau])
     add("theta", v[..., theta], free[theta], "input", problem.inputs)
     add("sigma", v[..., sigma], free[sigma])

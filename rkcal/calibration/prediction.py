@@ -59,7 +59,9 @@ class Predictor:
             own = block_diag(*owns) if joint else np.concatenate(owns)
         if self.emulated:
             emulator, eta = self.problem.simulator, v[: self.problem.q]
-            own = own + (emulator.covariance(eta, self.rows, self.rows) if joint else emulator.variance(eta, self.rows))
+            own = own + (
+                emulator.covariance(eta, self.rows, self.rows) if joint else emulator.variance(eta, self.rows)
+            )
             if self.of != "model":
                 shared = emulator.covariance(eta, self.problem.sites.rows, self.rows)[block.index]
                 cross = shared if cross is None else cross + shared
@@ -113,7 +115,10 @@ class Predictor:
         if isinstance(normal := posterior.found, Normal):
             mean, residual = self.tangent(normal)
             variance = self.condition(posterior.metric, mean, residual)
-            means, variances = mean[None, :, 0], (variance + np.sum((mean[:, 1:] @ normal.root) ** 2, axis=1))[None]
+            means, variances = (
+                mean[None, :, 0],
+                (variance + np.sum((mean[:, 1:] @ normal.root) ** 2, axis=1))[None],
+            )
             v = normal.v[None]
         else:
             chosen = representative(posterior)
@@ -132,7 +137,9 @@ class Predictor:
     def checked(self, means: Array) -> Array:
         bad = ~np.isfinite(means).all(axis=0).reshape(-1, len(self.rows)).all(axis=0)
         if bad.any():
-            warn(f"f returned NaN or inf at x = {self.rows[bad][0].tolist()}, so there is no prediction there.")
+            warn(
+                f"f returned NaN or inf at x = {self.rows[bad][0].tolist()}, so there is no prediction there."
+            )
         return means
 
 
@@ -159,7 +166,9 @@ def prior_draws(problem: Problem, size: int, rng: np.random.Generator) -> tuple[
             covariances = [] if (extra := problem.extra(v)) is None else [(slice(None), extra)]
             for errors in metric.errors:
                 pieces = [(output, part, span) for output, part, span in errors.pieces() if part]
-                covariances += [(errors.block.index[span], v[o.tau] ** 2 * part.K) for o, part, span in pieces]
+                covariances += [
+                    (errors.block.index[span], v[o.tau] ** 2 * part.K) for o, part, span in pieces
+                ]
             for places, covariance in covariances:
                 root = _root(covariance, covariance.diagonal())
                 value[places] += root @ rng.standard_normal(root.shape[1])

@@ -99,6 +99,11 @@ class Problem:
         return hasattr(self.simulator, "moments")
 
     @property
+    def size(self) -> int:
+        """The side of the largest matrix to factorise."""
+        return max(len(block.index) for block in self.blocks) if self.discrepancy or self.emulated else 0
+
+    @property
     def inputs(self) -> list[str]:
         """The names of the inputs that vary."""
         return [self.x.names[j] for j in self.sites.active] if self.x else []

@@ -10,12 +10,13 @@ import pandas as pd
 from rkcal import _compat, _labelled
 from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, warn
 from rkcal.calibration import checks, display
-from rkcal.calibration.inference import blas_threads
 from rkcal.calibration.noise import new_errors, noise_sd, own_errors
 from rkcal.calibration.posterior import Posterior, Sampled, eta_labels
 from rkcal.calibration.prediction import COMPONENTS, Predictor
 from rkcal.calibration.summary import summary_table
+from rkcal.calibration.validation import Validation, validate
 from rkcal.core import Array
+from rkcal.core.threads import blas_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,7 +59,9 @@ class Result:
         table = summary_table(self._posterior, level)
         return table.join(self._convergence) if self._posterior.sampled else table
 
-    def predict(self, x: Any = None, *, of: str = "reality", level: float = 0.95, sigma: Any = None) -> "xr.Dataset":
+    def predict(
+        self, x: Any = None, *, of: str = "reality", level: float = 0.95, sigma: Any = None
+    ) -> "xr.Dataset":
         """Predict with uncertainty. The same call gives the same numbers.
 
         Parameters
@@ -83,23 +86,37 @@ class Result:
         check_fraction("level", level)
         shown, rows, errors = self._request(x, of, sigma)
         problem, (p, m) = self._problem, (rows.shape[1], errors.shape[1])
-        cases, of_point = np.unique(np.hstack([rows, np.nan_to_num(errors, nan=-1)]), axis=0, return_inverse=True)
-        width = max(COMPONENTS * self._posterior.sampled, len(problem.sites.rows) * bool(problem.discrepancy), 1)
+        cases, of_point = np.unique(
+            np.hstack([rows, np.nan_to_num(errors, nan=-1)]), axis=0, return_inverse=True
+        )
+        width = max(
+            COMPONENTS * self._posterior.sampled, len(problem.sites.rows) * bool(problem.discrepancy), 1
+        )
         found, batch = np.empty((4, len(cases), m)), max(4_000_000 // (width * m), 100)
         for start in range(0, len(cases), batch):
             some = cases[start : start + batch]
             distinct, of_case = np.unique(some[:, :p], axis=0, return_inverse=True)
-            with blas_threads(problem):
+            with blas_threads(problem.size):
                 means, variances, v = Predictor(problem, distinct, of).components(self._posterior)
-            mean, variance = (one.reshape(len(v), m, -1).transpose(0, 2, 1)[:, of_case] for one in (means, variances))
+            mean, variance = (
+                one.reshape(len(v), m, -1).transpose(0, 2, 1)[:, of_case] for one in (means, variances)
+            )
             if of == "observation":
                 variance += noise_sd(problem, v, np.where(some[:, p:] < 0, np.nan, some[:, p:])) ** 2
-            summary = _labelled.summarised(mean.reshape(len(v), -1), np.sqrt(variance).reshape(len(v), -1), level)
+            summary = _labelled.summarised(
+                mean.reshape(len(v), -1), np.sqrt(variance).reshape(len(v), -1), level
+            )
             found[:, start : start + batch] = summary.reshape(4, -1, m)
         return _labelled.dataset(found[:, of_point], self._coordinates(shown), of=of, level=level)
 
     def draw(
-        self, x: Any = None, *, of: str = "reality", size: int = 500, sigma: Any = None, random_seed: Any = None
+        self,
+        x: Any = None,
+        *,
+        of: str = "reality",
+        size: int = 500,
+        sigma: Any = None,
+        random_seed: Any = None,
     ) -> "xr.DataArray":
         """`size` joint draws of what `predict` summarises, over `sample` and `point` (and `output`)."""
         import xarray
@@ -111,7 +128,7 @@ class Result:
         if (problem.emulated or (problem.discrepancy and of != "model")) and len(distinct) > MOST_JOINT:
             raise ValueError(f"draw is limited to {MOST_JOINT:,} distinct points. Use fewer, or predict.")
         chosen = rng.choice(total, size, replace=size > total)
-        with blas_threads(problem):
+        with blas_threads(problem.size):
             values = Predictor(problem, distinct, of).draws(self._posterior, chosen, rng)
         values = values.reshape(size, errors.shape[1], -1).transpose(0, 2, 1)[:, of_point]
         if of == "observation":
@@ -130,7 +147,7 @@ class Result:
         for name in groups:
             if name not in found:
                 self._require_callables()
-                with blas_threads(self._problem):
+                with blas_threads(self._problem.size):
                     found |= optional(self._posterior, name)
         return _compat.container(found)
 
@@ -138,6 +155,7 @@ class Result:
         """Write one netCDF file, which `rkcal.load` and ArviZ both open. Nothing is pickled."""
         from rkcal.calibration.storage import save
 
+        self._require_callables()
         save(self._posterior, self._groups, path)
 
     @cached_property
@@ -146,7 +164,7 @@ class Result:
 
         found = self._stored or groups.basic(self._posterior)
         if not self._stored and found["observed_data"].sizes["observation"] <= groups.MOST_OBSERVATIONS:
-            with blas_threads(self._problem):
+            with blas_threads(self._problem.size):
                 found |= groups.optional(self._posterior, "log_likelihood")
         return found
 
@@ -155,12 +173,24 @@ class Result:
         assert isinstance(self._posterior.found, Sampled)
         return checks.convergence(self._problem, self._posterior.found)
 
+    def _validate(self, leave_out: str, level: float) -> Validation:
+        self._require_callables()
+        efficiency = (
+            self._convergence["ess"].mean() / len(self._posterior.flat) if self._posterior.sampled else 1.0
+        )
+        with blas_threads(self._problem.size):
+            return validate(self._posterior, float(np.nan_to_num(efficiency, nan=1)), leave_out, level)
+
     def _require_callables(self) -> None:
         if self._lacks:
-            raise ValueError(f"This result was loaded without {self._lacks}. Pass that to rkcal.load to use it.")
+            raise ValueError(
+                f"This result was loaded without {self._lacks}. Pass that to rkcal.load to use it."
+            )
 
     def _coordinates(self, rows: Array) -> dict[str, Any]:
-        return _labelled.coordinates(self._problem.x.names if self._problem.x else [], rows, self._problem.y.names)
+        return _labelled.coordinates(
+            self._problem.x.names if self._problem.x else [], rows, self._problem.y.names
+        )
 
     def _request(self, x: Any, of: str, sigma: Any) -> tuple[Array, Array, Array]:
         """The rows as the user gave them and as they are computed, and the errors that replace σ, else NaN."""
@@ -175,12 +205,18 @@ class Result:
         else:
             shown = rows = problem.x.matching(x)
             if of != "discrepancy" and not checks.same_f(self._posterior, 1):
-                warn("f no longer gives the values that it was calibrated with. Restore it, or calibrate again.")
+                warn(
+                    "f no longer gives the values that it was calibrated with. Restore it, or calibrate again."
+                )
         if sigma is not None and of != "observation":
             raise ValueError("sigma is the noise of a new measurement, so it needs of='observation'.")
         if of != "observation":
             return shown, rows, np.zeros((len(rows), len(problem.outputs)))
-        return shown, rows, own_errors(problem) if x is None and sigma is None else new_errors(problem, sigma, len(rows))
+        return (
+            shown,
+            rows,
+            own_errors(problem) if x is None and sigma is None else new_errors(problem, sigma, len(rows)),
+        )
 
     def __repr__(self) -> str:
         return display.as_text(display.of_result(self._posterior, self.summary()))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from rkcal.calibration.errors import Metric
 from rkcal.calibration.problem import Problem
 from rkcal.core import Array
-from rkcal.simulators.probing import sobol
+from rkcal.core.sequence import sobol
 
 Call = Callable[[Array], Array | None]
 
@@ -130,7 +130,14 @@ class Surface:
                 damping = max(8 * damping, 0.3 * curvature[-1], 1e-10)
             else:
                 break
-            v, value, white, penalty, cost, damping = trial, found, new_white, new_penalty, cost - gain, damping / 6
+            v, value, white, penalty, cost, damping = (
+                trial,
+                found,
+                new_white,
+                new_penalty,
+                cost - gain,
+                damping / 6,
+            )
             if gain < tolerance:
                 break
         return v, value, float(white @ white + penalty[0])
@@ -148,7 +155,9 @@ class Surface:
         values: list[Any] = [self.screen[i][1] for i in alive]
         if not alive:
             raise ValueError(f"f failed all over eta's prior: {self.problem.simulator.tally.first}.")
-        residuals = np.column_stack([self.residual(v, value) for v, value in zip(starts, values, strict=True)])
+        residuals = np.column_stack(
+            [self.residual(v, value) for v, value in zip(starts, values, strict=True)]
+        )
         costs = np.nan_to_num(np.sum(metric(residuals) ** 2, axis=0), nan=np.inf)
         if weight and any(prior.family != "uniform" for prior in self.priors.each):
             costs -= [2 * self.priors.log_density(v[self.places])[0] for v in starts]
@@ -175,7 +184,9 @@ class Surface:
 
     def connected(self, a: Any, b: Any, metric: Metric, weight: float) -> bool:
         """Whether two optima have no hill between them, or lie on one curved ridge of equal fits."""
-        if np.all(np.abs(a[0] - b[0])[self.places] <= 1e-4 * np.minimum(self.priors.sd, 1 + abs(a[0][self.places]))):
+        if np.all(
+            np.abs(a[0] - b[0])[self.places] <= 1e-4 * np.minimum(self.priors.sd, 1 + abs(a[0][self.places]))
+        ):
             return True
         highest = max(a[2], b[2])
         slack = (1e-5 if self.smooth else 1e-2) * abs(highest) + (0.05 if weight else 1e-12)

@@ -40,7 +40,13 @@ def summary_table(posterior: Posterior, level: float) -> pd.DataFrame:
                 correlation = abs(spread[label] @ moves[:, i]) / (row[1] * sd[i])
                 if correlation > 1 - 1e-12 and row[0] == found.v[i]:
                     own = stats.truncnorm(low[i], high[i])
-                    rows[label] = [row[0] + row[1] * own.mean(), row[1] * own.std(), *(row[0] + row[1] * own.ppf(tails))]
+                    rows[label] = [
+                        row[0] + row[1] * own.mean(),
+                        row[1] * own.std(),
+                        *(row[0] + row[1] * own.ppf(tails)),
+                    ]
                 elif correlation > 0.1:
                     rows[label] = drawn[label]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=["mean", "sd", "lower", "upper"], dtype=float)
+    return pd.DataFrame(
+        list(rows.values()), index=list(rows), columns=["mean", "sd", "lower", "upper"], dtype=float
+    )

@@ -20,7 +20,9 @@ class Surrogate:
         t = (points - self.centre) @ self.whitening
         self.pairs = np.triu_indices(q) if (q + 1) * (q + 2) < n else (np.arange(q), np.arange(q))
         chosen, distance = [], np.sum(t**2, axis=1)
-        for _ in range(min(n // 4, 15 + 25 * q * q, 160)):  # each centre is the point farthest from the others
+        for _ in range(
+            min(n // 4, 15 + 25 * q * q, 160)
+        ):  # each centre is the point farthest from the others
             chosen.append(int(distance.argmax()))
             distance = np.minimum(distance, np.sum((t - t[chosen[-1]]) ** 2, axis=1))
         self.centres = t[chosen]

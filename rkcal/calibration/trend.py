@@ -33,7 +33,9 @@ class Trend:
         if not self.terms:
             return self
         root = np.linalg.qr(self.raw(rows), mode="r")
-        if len(root) < len(self.terms) or np.any(abs(root.diagonal()) <= 1e-13 * np.linalg.norm(root, axis=0)):
+        if len(root) < len(self.terms) or np.any(
+            abs(root.diagonal()) <= 1e-13 * np.linalg.norm(root, axis=0)
+        ):
             raise ValueError(
                 f"The {len(self.terms)} terms of trend cannot be told apart on {len(rows)} distinct site(s). "
                 "Use fewer terms, or give beta a proper prior."
@@ -54,7 +56,9 @@ class _Basis:
         try:
             returned = self.trend(None if self.x is None else self.x.like(rows))
         except Exception as error:
-            raise ValueError(f"trend must take x and return the basis matrix, but raised {error!r}.") from error
+            raise ValueError(
+                f"trend must take x and return the basis matrix, but raised {error!r}."
+            ) from error
         table = read_table(returned, "trend(x)")
         table.require_finite()
         if len(table.values) != len(rows):
