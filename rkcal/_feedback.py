@@ -50,7 +50,9 @@ def check_seed(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise TypeError(f"random_seed must be a whole number from 0 up, or a NumPy generator, not {seed!r}.") from None
+        raise TypeError(
+            f"random_seed must be a whole number from 0 up, or a NumPy generator, not {seed!r}."
+        ) from None
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

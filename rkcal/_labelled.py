@@ -36,4 +36,6 @@ def dataset(summary: Array, coords: dict[str, Any], **attrs: Any) -> Any:
 
     dims = ("point", "output") if "output" in coords else ("point",)
     arrays = summary if "output" in coords else summary[..., 0]
-    return xarray.Dataset({name: (dims, one) for name, one in zip(_TAKEN, arrays, strict=False)}, coords, attrs)
+    return xarray.Dataset(
+        {name: (dims, one) for name, one in zip(_TAKEN, arrays, strict=False)}, coords, attrs
+    )

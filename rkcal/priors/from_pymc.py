@@ -26,7 +26,9 @@ def read_distribution(dist: Any, name: str) -> tuple[Joint, tuple[int, ...]]:
     shape = tuple(map(int, _compat.evaluate(dist.shape)))
     if op.name not in (*FAMILIES, "multivariate_normal"):
         if shape:
-            raise ValueError(f"{name} has shape {shape}. For this distribution, give a list of single priors.")
+            raise ValueError(
+                f"{name} has shape {shape}. For this distribution, give a list of single priors."
+            )
         return Joint.of([_other(dist, name)]), shape
     given = op.dist_params(dist.owner)
     if _compat.is_random(given):
@@ -35,11 +37,15 @@ def read_distribution(dist: Any, name: str) -> tuple[Joint, tuple[int, ...]]:
     if op.name == "multivariate_normal":
         mean, cov = np.broadcast_to(values[0], shape), values[1]
         if len(shape) != 1 or not np.linalg.eigvalsh(cov)[0] > 0:
-            raise ValueError(f"The MvNormal of {name} must be one vector, with a positive definite covariance.")
+            raise ValueError(
+                f"The MvNormal of {name} must be one vector, with a positive definite covariance."
+            )
         sd = np.sqrt(cov.diagonal())
         correlation = cov / np.outer(sd, sd)
         np.fill_diagonal(correlation, 1)
-        return Joint(tuple(Prior.of("normal", *pair) for pair in zip(mean, sd, strict=True)), correlation), shape
+        return Joint(
+            tuple(Prior.of("normal", *pair) for pair in zip(mean, sd, strict=True)), correlation
+        ), shape
     values = [np.broadcast_to(value, shape) for value in values]
     each = [Prior.of(op.name, *(value[index] for value in values)) for index in np.ndindex(shape)]
     for prior in each:
@@ -58,7 +64,9 @@ def _other(dist: Any, name: str) -> Prior:
         low, high = _compat.support(dist)
         draws = pm.draw(_compat.resized(dist, (20_000,)), random_seed=0)
     except Exception as error:
-        raise ValueError(f"The prior of {name}, {title}, must give a log density and draws: {error!r}") from error
+        raise ValueError(
+            f"The prior of {name}, {title}, must give a log density and draws: {error!r}"
+        ) from error
     lock = threading.Lock()  # a compiled function has one set of buffers, and chains run in threads
 
     def density(v: float) -> tuple[float, float]:
@@ -66,4 +74,6 @@ def _other(dist: Any, name: str) -> Prior:
             logp, slope = function(v)
             return float(logp), float(slope)
 
-    return Prior("other", tuple(np.quantile(draws, np.linspace(0, 1, 201)).tolist()), low, high, title, dist, density)
+    return Prior(
+        "other", tuple(np.quantile(draws, np.linspace(0, 1, 201)).tolist()), low, high, title, dist, density
+    )

@@ -59,9 +59,13 @@ def read_prior(given: Any, name: str) -> tuple[Joint, Shape]:
         raise TypeError(f"{name} must be {_FORMS}, not {given!r}.")
     low, high = given
     if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError(f"The bounds of {name} must be finite, not {given}. For no bound, use a PyMC .dist().")
+        raise ValueError(
+            f"The bounds of {name} must be finite, not {given}. For no bound, use a PyMC .dist()."
+        )
     if not low < high:
-        way = "To hold it fixed, give one number." if low == high else f"They are reversed: write {high, low}."
+        way = (
+            "To hold it fixed, give one number." if low == high else f"They are reversed: write {high, low}."
+        )
         raise ValueError(f"The bounds of {name} need low < high, but are ({low}, {high}). {way}")
     return Joint.of([Prior.of("uniform", low, high)]), ()
 
@@ -86,7 +90,9 @@ def read_each(given: Any, names: Sequence[str], defaults: Sequence[Prior], name:
             refuse_bare_pair(given, name)
             raise ValueError(f"{name} has {len(given)} entries, but needs one per {kind}: {listing(names)}.")
         entries = zip(given, names, defaults, strict=True)
-        return Joint.of(read_each(one, [key], [default], f"{name}[{key}]", kind) for one, key, default in entries)
+        return Joint.of(
+            read_each(one, [key], [default], f"{name}[{key}]", kind) for one, key, default in entries
+        )
     if given is None:
         return Joint.of(defaults)
     joint, shape = read_prior(given, name)

@@ -1,0 +1,10 @@
+"""Figures of a calibration. Each function returns a Matplotlib figure, and none calls `show`.
+
+Each takes a result, or a dict of them by name. `ax` may be given where the figure has one panel.
+"""
+
+from rkcal.plot.curves import discrepancy, prediction
+from rkcal.plot.parameters import posterior, stability
+from rkcal.plot.residuals import loo
+
+__all__ = ["discrepancy", "loo", "posterior", "prediction", "stability"]
