@@ -67,7 +67,7 @@ def python_model(
     return from_pyfunc(size, *functions, [np.dtype("float64")], [(size,)], ["z"], make_initial_point_fn=start)
 
 
-def _mode() -> Any:
+def python_mode() -> Any:
     from pytensor.compile.mode import Mode
 
     return Mode(linker="py", optimizer=None)
@@ -77,7 +77,9 @@ def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     """A PyTensor function that needs no compiler."""
     import pytensor
 
-    return pytensor.function(inputs, outputs, mode=_mode(), on_unused_input="ignore", accept_inplace=True)
+    return pytensor.function(
+        inputs, outputs, mode=python_mode(), on_unused_input="ignore", accept_inplace=True
+    )
 
 
 def evaluate(variable: Any) -> Any:

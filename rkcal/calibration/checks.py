@@ -50,16 +50,12 @@ def of_chains(problem: Problem, sampled: Sampled, table: pd.DataFrame, target_ac
             f"There are too few effective draws of {listing(scarce)} (ESS down to {table['ess'].min():.0f}; it "
             f"should be at least {100 * min(chains, 4)}). Sample with more draws."
         )
-    if count := int(sampled.statistics["diverging"].sum()):
-        walls = problem.simulator is not None and problem.simulator.tally.failures
+    count = int(sampled.statistics["diverging"].sum())
+    # A trajectory that ends where f fails counts as a divergence, and has its own warning.
+    if count > (problem.simulator.tally.failures if problem.simulator else 0):
         notes.append(
-            f"There were {count} divergences, so part of the posterior may be missed. "
-            + (
-                "Values of eta at which f fails cause them too: narrow its priors, or try "
-                if walls
-                else "Try "
-            )
-            + f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
+            f"There were {count} divergences, so part of the posterior may be missed. Try "
+            f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
         )
     return notes
 

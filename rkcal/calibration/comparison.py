@@ -61,7 +61,8 @@ def compare(results: Mapping[Any, Result], *, level: float = 0.95, leave_out: st
     best = max(found.values(), key=lambda one: one.elpd.sum()).elpd
     estimates, scores = [], []
     for name, result in results.items():
-        one, summary, estimate = found[name], result.summary(level), {}
+        one, summary = found[name], result.summary(level)
+        estimate: dict[str, float] = {}
         for parameter, value in result.eta.items():
             label = f"eta[{parameter}]"
             ends = summary.loc[label, ["lower", "upper"]] if label in summary.index else [value, value]

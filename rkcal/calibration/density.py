@@ -90,7 +90,7 @@ class Likelihood:
             root[:-1] = np.column_stack([normal.M_root, normal.M_root @ normal.coefficients(residual)])
         geomeans = [part.geomean if part else 1.0 for part in errors.parts]
         noise_bar = C_bar if normal.diagonal else C_bar.diagonal()
-        return Term(errors.constant() - white @ white / 2, alpha, noise_bar, C_bar, geomeans, root)
+        return Term(errors.constant() - float(white @ white) / 2, alpha, noise_bar, C_bar, geomeans, root)
 
 
 def taped_mean(problem: Problem, tape: Tape) -> Mean:

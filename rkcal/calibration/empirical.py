@@ -52,7 +52,7 @@ class _Linearised:
         self.moving = np.ones(len(surface.places), dtype=bool)
         self.tilt = np.zeros(len(surface.places))  # the gradient of log|M| in η
 
-    def spectrum(self, white_J: Array, keep: Any = slice(None)) -> tuple[Array, Array, float]:
+    def spectrum(self, white_J: Array, keep: Any = slice(None)) -> tuple[Array, Any, float]:
         """A root of M⁻¹, which of its columns the data determine, and log|M|.
 
         A direction that the data leave flat gets the prior's variance.

@@ -70,20 +70,33 @@ class _Sampler:
         """
         rng, metric = self.rng, self.metric[:, still:]
         time = reach * rng.uniform(1.0, 2.6)
-        count = min(int(time / (self.step * rng.uniform(0.5, 1.2))) + 1, 64)
-        step = min(time / count, 1.2 * self.step)
-        momentum = rng.standard_normal(metric.shape[1])
-        first, gradient = self.density(z, mean)
-        energy = momentum @ momentum / 2 - first
-        for _ in range(count):
-            momentum = momentum + step / 2 * (gradient @ metric)
-            z = z + step * (metric @ momentum)
-            lp, gradient = self.density(z, mean)
-            momentum = momentum + step / 2 * (gradient @ metric)
-            if not (error := momentum @ momentum / 2 - lp - energy) < 1000:
+        count = min(int(time / (self.step * rng.uniform(0.6, 1.2))) + 1, 64)
+        step, momentum = min(time / count, 1.2 * self.step), rng.normal(size=metric.shape[1])
+
+        def follow(z: Array, momentum: Any, finer: int) -> tuple[Array, Array, float, float] | None:
+            """The end of a trajectory, its gain in log density and its error; None if it diverges."""
+            first, gradient = self.density(z, mean)
+            energy, half = momentum @ momentum / 2 - first, step / finer / 2 * metric
+            for _ in range(count * finer):
+                momentum = momentum + gradient @ half
+                z = z + half @ (2 * momentum)
+                lp, gradient = self.density(z, mean)
+                momentum = momentum + gradient @ half
+                if not (error := momentum @ momentum / 2 - lp - energy) < 1000:
+                    return None
+            return z, momentum, lp - first, error
+
+        end = coarse = follow(z, momentum, 1)
+        if coarse is None:
+            # Delayed rejection (Modi, Barnett and Carpenter 2023): smaller steps get a second try, which
+            # is reversible only if the way back would have needed one too.
+            if (end := follow(z, momentum, 10)) is None:
                 return None, 0.0, 0.0, True
-        chance = float(np.exp(-max(error, 0)))
-        return z if rng.random() < chance else None, lp - first, chance, False
+            end = None if follow(end[0], -end[1], 1) else end
+        if end is None:
+            return None, 0.0, 0.0, False
+        chance = float(np.exp(-max(end[3], 0)))
+        return end[0] if rng.random() < chance else None, end[2], chance if coarse else 0.0, False
 
     def advance(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """One draw. A positive `rate` adapts the step and the reach."""
@@ -128,7 +141,8 @@ def run_hmc(
         raise ValueError(
             f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}."
         )
-    states, visited, since = states[: settings.chains], [], 0
+    visited: list[Array] = []
+    states, since = states[: settings.chains], 0
     refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
     sampler.refit([])
     try:

@@ -91,21 +91,16 @@ def sample(
             table = checks.convergence(problem, found)
             notes = checks.of_chains(problem, found, table, target_accept)
             split = checks.of_modes(problem, modes, found.v)
-            diverged, short = found.statistics["diverging"].any(), settings.chains * settings.draws < 2000
-            curable = diverged or (not short and not attempt and table["r_hat"].max() < 1.1)
-            curable = curable or checks.stranded(found.statistics["lp"])
-            if chains.interrupted or not notes or split or not curable or _failures(problem):
+            others = checks.of_fit(problem, modes[0], np.median(found.v, axis=(0, 1)), True)
+            close = not attempt and settings.chains * settings.draws >= 2000 and table["r_hat"].max() < 1.1
+            curable = close or found.statistics["diverging"].any() or checks.stranded(found.statistics["lp"])
+            if chains.interrupted or split or others or not (notes and curable):
                 break
     if chains.interrupted:
         notes.insert(
             0, f"Sampling was interrupted: this is {len(found.v)} chain(s) of {found.v.shape[1]} draws."
         )
-    typical = np.median(found.v, axis=(0, 1))
-    return _finish(problem, found, modes[0], split + notes + checks.of_fit(problem, modes[0], typical, True))
-
-
-def _failures(problem: Problem) -> int:
-    return problem.simulator.tally.failures if problem.simulator else 0
+    return _finish(problem, found, modes[0], split + others + notes)
 
 
 def _sampler(problem: Problem, modes: list[Mode], settings: Settings) -> tuple[Any, Any, bool]:
@@ -155,7 +150,7 @@ def _sampler(problem: Problem, modes: list[Mode], settings: Settings) -> tuple[A
 def _complete(density: Any, mean: Any, chains: Chains, rng: np.random.Generator) -> Sampled:
     """Turn z into v, and add what was integrated out or derived: a flat β, and ν."""
     problem, shape = density.problem, chains.z.shape[:2]
-    v = np.array([density.values(z) for z in chains.z.reshape(np.prod(shape), -1).copy()])
+    v = np.array([density.values(z) for z in chains.z.reshape(shape[0] * shape[1], -1).copy()])
     keep, needed = (
         len(problem.means) <= KEPT_VALUES,
         len(problem.integrated) or problem.discrepancy == "rational",

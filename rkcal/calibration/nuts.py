@@ -26,7 +26,7 @@ class Settings(NamedTuple):
 class Chains(NamedTuple):
     z: Array  # (chain, draw, coordinate)
     statistics: dict[str, Any]
-    values: Array | None = None  # f on the sites for each draw, where calling it again would be costly
+    values: Any = None  # f on the sites for each draw, where calling it again would be costly
     interrupted: bool = False
 
 
@@ -43,7 +43,7 @@ def run_nuts(
     `packed` is the density's compiled form, if it has one.
     """
     if len(starts) > 1:  # nutpie does not say which chain asks for a start, so each gets a run of its own
-        runs = []
+        runs: list[Chains] = []
         for chain, one in zip(range(settings.chains), itertools.cycle(starts)):
             run = run_nuts(log_density, packed, [one], settings._replace(chains=1), seed + chain, bar)
             if run is None:

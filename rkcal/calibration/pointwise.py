@@ -33,7 +33,6 @@ def cavities(posterior: Posterior) -> tuple[Array, Array]:
         likelihood, scratch = Likelihood(problem, integrate=False), np.zeros(flat.shape[1])
         for i, v in enumerate(flat):
             value = posterior.value(i)
-            assert value is not None
             for block, term in zip(
                 problem.blocks, likelihood(v, value, problem.extra(v), scratch) or (), strict=True
             ):

@@ -99,14 +99,18 @@ class Posterior:
     def centre(self) -> Array:
         return self.found.v if isinstance(self.found, Normal) else self.flat.mean(axis=0)
 
-    def value(self, i: Any) -> Array | None:
+    def value(self, i: Any) -> Array:
         """f on the sites at a draw. After `fit()` it is f's tangent, and `i` may pick many."""
         found, problem = self.found, self.problem
         if isinstance(found, Normal):
             free = problem.parameters.priors.free
             return found.value + (self.flat[i] - found.v)[..., free] @ found.slopes.T
         if found.values is None:
-            return problem.f(self.flat[i, : problem.q])
+            if (value := problem.f(self.flat[i, : problem.q])) is None:
+                raise ValueError(
+                    f"f now fails where it did not while sampling: {problem.simulator.tally.first}."
+                )
+            return value
         return found.values.reshape(len(self.flat), -1)[i]
 
     @cached_property

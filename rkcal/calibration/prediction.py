@@ -89,7 +89,6 @@ class Predictor:
         problem = self.problem
         for i in chosen:
             v, value = posterior.flat[i], posterior.value(i)
-            assert value is not None
             mean = self.mean(v, value)
             if self.of == "model" and not self.emulated:
                 yield mean, np.zeros(self.size)
@@ -163,7 +162,7 @@ def prior_draws(problem: Problem, size: int, rng: np.random.Generator) -> tuple[
         low, high = problem.priors.bounds
         if np.all((low <= v) & (v <= high)) and (value := f(v[: problem.q])) is not None:
             value, metric = value + problem.trend_at(problem.basis, v), Metric(problem, v, None, False)
-            covariances = [] if (extra := problem.extra(v)) is None else [(slice(None), extra)]
+            covariances: list[Any] = [] if (extra := problem.extra(v)) is None else [(slice(None), extra)]
             for errors in metric.errors:
                 pieces = [(output, part, span) for output, part, span in errors.pieces() if part]
                 covariances += [

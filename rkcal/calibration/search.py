@@ -20,7 +20,7 @@ _TIE_BREAK = 1e-7
 def difference(problem: Problem, f: Call, eta: Array, value: Array, j: int, step: float, both: bool) -> Array:
     """∂f/∂ηⱼ without leaving the prior's support, one-sided where f fails on the other side."""
     low, high = (bound[j] for bound in problem.priors.bounds)
-    ends = []
+    ends: list[tuple[float, Array]] = []
     for move in (step, -step) if high - eta[j] > eta[j] - low else (-step, step):
         moved = eta.copy()
         moved[j] = min(max(eta[j] + move, low), high)

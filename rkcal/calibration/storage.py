@@ -100,7 +100,7 @@ def _table_state(table: Table) -> list[Any]:
 
 
 def _table(name: str, values: Array, form: str, labels: list[Any] | None) -> Table:
-    return Table(name, values, form, labels and tuple(labels) or None, pd.RangeIndex(len(values)), False)
+    return Table(name, values, form, tuple(labels) if labels else None, pd.RangeIndex(len(values)), False)
 
 
 def load(path: "str | os.PathLike[str]", *, f: Any = None, trend: Any = None, kernel: Any = None) -> Result:

@@ -51,7 +51,7 @@ class _Basis:
 
     def __call__(self, rows: Array) -> Array:
         if not callable(self.trend):
-            columns = self.sites.active if self.trend == "linear" else []
+            columns = self.sites.active[: None if self.trend == "linear" else 0]
             return np.hstack([np.ones((len(rows), int(self.trend is not None))), rows[:, columns]])
         try:
             returned = self.trend(None if self.x is None else self.x.like(rows))

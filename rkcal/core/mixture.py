@@ -23,7 +23,7 @@ def _solve(mean: Array, sd: Array, levels: Array) -> Array:
     count = mean.shape[1]
     scores = ndtri((0.5 + np.arange(count) * (5**0.5 - 1) / 2) % 1)
     guesses = np.quantile(mean + sd * scores, levels, axis=1)
-    precision = 1 / np.maximum(sd, 1e-9 * np.median(sd, axis=1, keepdims=True) + 1e-150)
+    precision = 1 / np.maximum(sd, 1e-150)
     for level, guess in zip(levels, guesses, strict=True):
         ends = mean + ndtri(level) * sd
         low, high, open_ = ends.min(axis=1), ends.max(axis=1), np.arange(len(mean))

@@ -39,7 +39,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         y : array or Series of shape (n,)
             The output.
         """
-        return self._fit(X, y, progressbar=True)
+        return self._fit(X, y, progressbar=True, thin=True)
 
     def _options(self) -> dict[str, Any]:
         """The arguments that can be checked without data."""
@@ -55,7 +55,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
             "limit": isinstance(self, LimitKriging),
         }
 
-    def _fit(self, X: Any, y: Any, progressbar: bool) -> Self:
+    def _fit(self, X: Any, y: Any, progressbar: bool, thin: bool) -> Self:
         options = self._options()
         inputs, output = _read_training(X, y)
         trend, theta = read_trend(getattr(self, "trend", "constant"), inputs), _read_theta(self.theta, inputs)
@@ -63,13 +63,14 @@ class _Kriging(RegressorMixin, BaseEstimator):
         self._output = output.names[0] if output.labels else "y"
         with blas_threads(len(self._y)), progress("Fitting", show=progressbar) as bar:
             fit = partial(fit_posterior, trend=trend, theta=theta, tick=bar.update, **options)
-            estimated = sigma == 0 and theta is None
+            estimated = thin and sigma == 0 and theta is None
             posterior, self.gamma_, self._kept = fit_declustered(
                 fit, inputs.values, self._y, inputs.index, estimated
             )
         self._posterior = posterior
         for stale in ("feature_names_in_", "mu_"):
-            vars(self).pop(stale, None)
+            if hasattr(self, stale):
+                delattr(self, stale)
         self.n_features_in_ = inputs.values.shape[1]
         if inputs.labels and all(isinstance(label, str) for label in inputs.labels):
             self.feature_names_in_ = np.array(inputs.labels, dtype=object)
@@ -84,7 +85,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         elif posterior.trend == "linear":
             self.beta_[1:] /= sites.span
             self.beta_[0] -= self.beta_[1:] @ sites.low
-        c = posterior.denominator if posterior.limit else posterior.weights[1:]
+        c = posterior.scaling[1]
         # Sites are held sorted; users get them in the order in which they first appear.
         every = sites.of_row if self._kept.all() else find_sites(inputs.values).of_row
         weights = np.zeros(every.max() + 1)

@@ -98,7 +98,7 @@ def _check_exact(sites: Sites, y: Array, deviation: Array, names: Sequence[Any],
     if conflicts.any():
         rows = np.flatnonzero(sites.of_row == sites.of_row[conflicts.argmax()])
         raise ValueError(
-            f"Rows {listing(names[i] for i in rows)} have the same X but different y ({listing(y[rows])}), "
+            f"Rows {listing(names[i] for i in rows.tolist())} have the same X but different y ({listing(y[rows])}), "
             f"which exact data cannot. {'Use RationalKriging and pass' if limit else 'Pass'} sigma=None to "
             "estimate the noise, or give its standard deviation as sigma."
         )

@@ -80,6 +80,11 @@ class Posterior:
         if self.limit:
             self.denominator = self.gaussian.forward(self.gaussian.forward(s), transpose=True)
 
+    @property
+    def scaling(self) -> tuple[float, Array]:
+        """c₀ and c of the mean's denominator."""
+        return (0.0, self.denominator) if self.limit else (self.weights[0], self.weights[1:])
+
     def arrays(self) -> Mapping[str, Array]:
         """What to store: float arrays of at most two dimensions."""
         return {name: np.asarray(getattr(self, name), dtype=float) for name in self.STORED}
@@ -118,7 +123,7 @@ class Posterior:
     def _reach(self, rows: Array) -> tuple[Array, Array]:
         """r(x)/s(x), one column per row, and s(x) as exp(shift) · rest; limit kriging's s(x) is w."""
         log_r = self.kernel.log(squared_distances(self.points, self._scaled(rows), self.theta))
-        c0, c = (0.0, self.denominator) if self.limit else (self.weights[0], self.weights[1:])
+        c0, c = self.scaling
         # r(x) underflows far from the data, but r(x)/s(x) does not.
         shift = np.zeros(len(rows)) if c0 else log_r.max(axis=0)
         log_r -= shift

@@ -41,7 +41,7 @@ def search(problem: Problem, theta: Array | None, tick: Tick) -> Point:
         # Too few sites look like white noise, whose flat objective is no guide for more of them.
         lost = best.value > part.counts.sum() * (np.log(part.y.var() + 1e-300) + 0.5)
     assert best is not None
-    return best
+    return descent.revive(best) if theta is None and n <= _MANY else best
 
 
 class _Descent:
@@ -54,7 +54,7 @@ class _Descent:
     def explore(self, best: Point | None, thorough: bool) -> Point:
         """Scan equal θ for all inputs, and descend from each dip and from some unequal θ."""
         problem = self.problem
-        n, p = problem.points.shape
+        p = problem.points.shape[1]
         usual = np.log(0.5 * p**0.5)
         levels = usual + (np.arange(-4, 4.1, 0.4) if p == 1 else np.arange(-3.0, 3.1))
         starts = []
@@ -80,6 +80,20 @@ class _Descent:
                 best = found
         if best is None:
             raise np.linalg.LinAlgError
+        return best
+
+    def revive(self, best: Point) -> Point:
+        """Try a shorter θ for each input that is all but switched off: a weak effect hides behind a ridge."""
+        p = self.problem.points.shape[1]
+        shorter = np.sort(best.at[:p])[(p - 1) // 2] + np.log(4)
+        for j in np.flatnonzero(best.at[:p] > shorter + 1):
+            at = best.at.copy()
+            at[j] = shorter
+            probe = self.evaluate(at)
+            if probe and probe.value < best.value + 10:
+                del probe
+                found = self.run(at)
+                best = found if found and found.value < best.value else best
         return best
 
     def evaluate(self, at: Array) -> Likelihood | None:

@@ -1,6 +1,7 @@
-"""A fitted model's joint prediction on fixed rows, as a differentiable function of some shared inputs."""
+"""Fitted models' joint predictions on fixed rows, as a differentiable function of some shared inputs."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,86 +12,83 @@ from rkcal.kriging.posterior import Posterior
 
 
 class Slice:
-    """`rows` fix the leading columns of X. The other columns, η, take the same value in every row."""
+    """Models of one kind on one design, along the first axis of every array.
 
-    def __init__(self, posterior: Posterior, rows: Array) -> None:
-        self.posterior, self.rows, sites = posterior, rows, posterior.sites
+    `rows` fix the leading columns of X. The other columns, η, take the same value in every row.
+    """
+
+    def __init__(self, models: list[Posterior], rows: Array) -> None:
+        self.models, self.first, self.rows = models, models[0], rows
+        first, sites = self.first, self.first.sites
         fixed = sites.active < rows.shape[1]
         here = (rows[:, sites.active[fixed]] - sites.low[fixed]) / sites.span[fixed]
-        self.d2 = squared_distances(posterior.points[:, fixed], here, posterior.theta[fixed])
-        self.R = correlation_matrix(posterior.kernel, here, posterior.theta[fixed], 0.0)
-        self.moving = sites.active[~fixed] - rows.shape[1]
-        self.low, self.length = sites.low[~fixed], (sites.span * posterior.theta)[~fixed]
-        self.runs = np.ascontiguousarray(posterior.points[:, ~fixed] / posterior.theta[~fixed])
-        self.c0, self.c = (
-            (0.0, posterior.denominator) if posterior.limit else (posterior.weights[0], posterior.weights[1:])
+        self.moving, self.span = sites.active[~fixed] - rows.shape[1], sites.span[~fixed]
+        self.runs = sites.rows[:, sites.active[~fixed]]
+
+        def stacked(part: Callable[[Posterior], Any]) -> Array:
+            return np.array([part(model) for model in models])
+
+        self.d2 = stacked(lambda m: squared_distances(here, m.points[:, fixed], m.theta[fixed]))
+        self.R = stacked(lambda m: correlation_matrix(m.kernel, here, m.theta[fixed], 0.0))
+        self.precision = stacked(lambda m: (self.span * m.theta[~fixed]) ** -2.0)
+        self.c0, self.c = stacked(lambda m: [[m.scaling[0]]]), stacked(lambda m: [m.scaling[1]])
+        self.alpha, self.beta = stacked(lambda m: [m.alpha]), stacked(lambda m: m.beta)
+        self.scale, terms = stacked(lambda m: [[m.nu**2]]), 0 if first.limit else first.gaussian.terms
+        self.Q = stacked(lambda m: m.gaussian.Q if terms else np.empty((len(self.runs), 0)))
+        self.U = np.array(
+            [m.gaussian.forward(Q, transpose=True) for m, Q in zip(models, self.Q, strict=True)]
         )
-        gaussian = posterior.gaussian
-        self.M_inverse_root = np.linalg.inv(gaussian.M_root) if gaussian.terms else np.empty((0, 0))
-        self.Q = gaussian.Q if gaussian.terms else np.empty((len(self.runs), 0))
-        self.constant = (
-            self.basis(np.zeros(posterior.X.shape[1] - rows.shape[1]))
-            if posterior.trend in (None, "constant")
-            else None
-        )
+        self.W = stacked(lambda m: np.linalg.inv(m.gaussian.M_root) if terms else np.empty((len(m.beta), 0)))
+        self.constant = np.ones((len(rows), len(first.beta))) if first.trend in (None, "constant") else None
 
     def basis(self, eta: Array) -> Array:
-        return self.posterior.basis(np.hstack([self.rows, np.tile(eta, (len(self.rows), 1))]))
+        return self.first.basis(np.hstack([self.rows, np.tile(eta, (len(self.rows), 1))]))
 
     def __call__(self, eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
-        """The mean, the covariance, and the map from their gradients to η's. See `Posterior` for the formulas."""
-        posterior, gaussian, kernel = self.posterior, self.posterior.gaussian, self.posterior.kernel
-        offsets = (eta[self.moving] - self.low) / self.length - self.runs
-        d2 = self.d2 + np.einsum("ij,ij->i", offsets, offsets)[:, None]
+        """The means, the covariances, and the map from their gradients to η's.
+
+        The formulas are those of `Posterior`, with a row where that has a column.
+        """
+        kernel, offsets = self.first.kernel, eta[self.moving] - self.runs
+        d2 = self.d2 + (self.precision @ (offsets * offsets).T)[:, None]
         log_r = kernel.log(d2)
-        shift = 0.0 if self.c0 else log_r.max(axis=0)
+        shift = 0.0 if self.c0[0] else log_r.max(axis=2, keepdims=True)
         ratio = np.exp(log_r - shift)
-        rest = self.c0 + self.c @ ratio
+        rest = self.c0 + ratio @ self.c.mT
         ratio /= rest
+        V, back = np.empty((2, *ratio.shape))
+        for k, model in enumerate(self.models):  # both solves at once, while the factor is in cache
+            white = model.gaussian.forward(ratio[k, 0] if len(self.rows) == 1 else ratio[k].T)
+            V[k], back[k] = white.T, model.gaussian.forward(white, transpose=True).T
         b = self.basis(eta) if self.constant is None else self.constant
-        V = gaussian.forward(ratio[:, 0])[:, None] if len(self.rows) == 1 else gaussian.forward(ratio)
-        explained, scale = V.T @ V, posterior.nu**2
-        if posterior.limit:
+        explained, E = V @ V.mT, b @ self.W - V @ self.Q
+        weight: Any
+        if self.first.limit:
             w = np.exp(shift) * rest
-            prior, weight, E = self.R, 1 - w - w[:, None], V[:0]
+            prior, weight = self.R, 1 - w - w.mT
         else:
             amplitude = np.exp(np.minimum(-shift - np.log(rest), LOG_HUGE))
-            prior, weight, E = (
-                self.R * amplitude * amplitude[:, None],
-                -1.0,
-                (b @ self.M_inverse_root).T - self.Q.T @ V,
-            )
-        mean, covariance = (
-            b @ posterior.beta + posterior.alpha @ ratio,
-            scale * (prior + weight * explained + E.T @ E),
-        )
+            prior, weight = self.R * amplitude * amplitude.mT, -1.0
 
         def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
-            bar = 2 * scale * covariance_bar
-            V_bar, E_bar = V @ (bar * weight), E @ bar
-            if posterior.limit:
-                log_s_bar = -w * np.sum(bar * explained, axis=0)
-            else:
-                log_s_bar, V_bar = -np.sum(bar * prior, axis=0), V_bar - self.Q @ E_bar
-            back = gaussian.forward(V_bar[:, 0] if len(self.rows) == 1 else V_bar, transpose=True).reshape(
-                V.shape
-            )
-            log_r_bar = ratio * (back + posterior.alpha[:, None] * mean_bar)
-            log_r_bar += self.c[:, None] * ratio * (log_s_bar - log_r_bar.sum(axis=0))
-            if kernel is not KERNELS["gaussian"]:
+            bar = 2 * self.scale * covariance_bar
+            E_bar = bar @ E
+            log_s_bar = -(bar * (w * explained if self.first.limit else prior)).sum(axis=2, keepdims=True)
+            log_r_bar = ratio * ((bar * weight) @ back - E_bar @ self.U.mT + mean_bar[..., None] * self.alpha)
+            log_r_bar += self.c * ratio * (log_s_bar - log_r_bar.sum(axis=2, keepdims=True))
+            if kernel is not KERNELS["gaussian"]:  # whose log has the slope −1
                 r = np.exp(np.maximum(log_r, -LOG_HUGE))
                 log_r_bar *= -kernel.slope(d2, r) / r
             eta_bar = np.zeros(len(eta))
-            eta_bar[self.moving] = -2 * (log_r_bar.sum(axis=1) @ offsets) / self.length
+            eta_bar[self.moving] = -2 * (log_r_bar.sum(axis=1) @ offsets * self.precision).sum(axis=0)
             if self.constant is None:
-                b_bar = np.outer(mean_bar, posterior.beta) + (self.M_inverse_root @ E_bar).T
-                for j, span in zip(
-                    self.moving, np.ptp(posterior.X[:, self.rows.shape[1] + self.moving], axis=0), strict=True
-                ):
+                b_bar = mean_bar.T @ self.beta + (E_bar @ self.W.mT).sum(axis=0)
+                for j, span in zip(self.moving, self.span, strict=True):
                     step = 1e-5 * span * np.eye(len(eta))[j]
                     eta_bar[j] += np.vdot(b_bar, self.basis(eta + step) - self.basis(eta - step)) / (
                         2 * step[j]
                     )
             return eta_bar
 
-        return mean, covariance, pullback
+        mean = self.beta @ b.T + (ratio @ self.alpha.mT)[..., 0]
+        return mean, self.scale * (prior + weight * explained + E @ E.mT), pullback

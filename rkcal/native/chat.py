@@ -96,7 +96,7 @@ def c_hat(R: Array, n: int) -> tuple[Array, float, Array, Array, int]:
             largest, top = _largest(T, k)
             floor = largest / n
             if not floor < 1:
-                return filled(n, 1.0), 0.0, w, w, 0
+                return filled(n, 1.0 if floor >= 1 else math.nan), 0.0, w, w, 0
             if epsilon < 0:
                 epsilon = min((1 / floor - 1) / max(largest - 1, 1e-300), 1.0)
             low, high = 0.0, 2.0  # ε = 1 is tried only once Newton's method asks for more

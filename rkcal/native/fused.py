@@ -68,7 +68,7 @@ def count_draw(address: Any) -> None:
     _vector(numba.carray(address, (1, 3), np.intp)[0])[0] += 1
 
 
-@compiled
+@numba.njit(inline="always")  # each level of calls has LLVM optimise all that is below it again
 def log_density(address: Any, z: Array, gradient: Array, out: Any) -> int:
     """Returns 0, or a positive number, which nutpie takes as a density of zero."""
     table = numba.carray(address, (_SHARED, 3), np.intp)

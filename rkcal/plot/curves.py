@@ -28,7 +28,8 @@ def prediction(results: Any, *, level: float = 0.95, ax: Axes | None = None) -> 
     of the others, with the data moved onto it; and then predicted against observed.
     """
     found = entries(results)
-    problem, legend = found[0].result._problem, {}
+    problem = found[0].result._problem
+    legend: dict[str, Any] = {}
     slices = _slices(found, "reality")
     per_output = len(slices) + (len(problem.inputs) > 1 or not slices)
     figure, axes = panels(per_output * len(problem.outputs), ax, per_output if per_output > 1 else None)
@@ -42,7 +43,8 @@ def prediction(results: Any, *, level: float = 0.95, ax: Axes | None = None) -> 
 def discrepancy(results: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Trend plus discrepancy with its band, and the data less the calibrated model, along each input."""
     found = entries(results)
-    problem, legend = found[0].result._problem, {}
+    problem = found[0].result._problem
+    legend: dict[str, Any] = {}
     if not problem.inputs or not any(
         e.result._problem.discrepancy or e.result._problem.trend.terms for e in found
     ):
@@ -140,7 +142,7 @@ def _along(
 
 def _against(axes: list[Axes], found: list[Entry], level: float) -> dict[str, Any]:
     """Predicted against observed; without inputs, each model's interval beside the measurements."""
-    legend = {}
+    legend: dict[str, Any] = {}
     for i, entry in enumerate(found):
         problem, (mean, lower, upper) = entry.result._problem, _predicted(entry, None, "reality", level)
         for k, ax in enumerate(axes):
@@ -149,12 +151,12 @@ def _against(axes: list[Axes], found: list[Entry], level: float) -> dict[str, An
             bars = ax.vlines(
                 at[some], lower[k, some], upper[k, some], color=entry.colour, alpha=0.4, linewidth=1.5
             )
-            dots = ax.plot(at[some], mean[k, some], **DATA | {"color": entry.colour, "markersize": 4})
+            dots = ax.plot(at[some], mean[k, some], "o", color=entry.colour, markersize=3)
             legend[f"{entry.name}, {level:.0%} band"] = (bars, *dots)
             if i == 0 and problem.inputs:
                 ax.plot(*[[np.nanmin(y), np.nanmax(y)]] * 2, color="0.6", linewidth=0.8, zorder=0)
                 ax.set(xlabel=literal(f"observed {name}"), ylabel=literal(f"predicted {name}", 28))
             elif i == 0:
-                (legend["data"],) = ax.plot(np.zeros(len(y)), y, **DATA | {"markersize": 5})
+                (legend["data"],) = ax.plot(np.zeros(len(y)), y, **DATA)
                 ax.set(xticks=[], xlim=(-1, len(found) + 1), ylabel=literal(name, 28))
     return legend

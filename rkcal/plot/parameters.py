@@ -45,7 +45,8 @@ def _density(draws: Array, prior: Prior) -> tuple[Array, Array]:
 
 def posterior(results: Any, *, ax: Axes | None = None) -> Figure:
     """The posterior density of each parameter of f, over its prior."""
-    found, legend = entries(results, same_columns=False), {}
+    found = entries(results, same_columns=False)
+    legend: dict[str, Any] = {}
     names = list(dict.fromkeys(name for entry in found for name in _free(entry.result._problem)))
     figure, axes = panels(len(names), ax)
     for name, panel in zip(names, axes, strict=True):
@@ -105,7 +106,10 @@ def stability(result: Any, *, theta: Any = None, ax: Axes | None = None) -> Figu
     (figure, axes), legend = panels(len(free), ax), {}
     for (name, i), panel in zip(free.items(), axes, strict=True):
         for kind, found in estimates.items():
-            style = {"color": COLOURS[kind, problem.constraint], "marker": "o" if kind == "rational" else "s"}
+            style: dict[str, Any] = {
+                "color": COLOURS[kind, problem.constraint],
+                "marker": "o" if kind == "rational" else "s",
+            }
             title = replace(problem, discrepancy=kind).title()
             (legend[title],) = panel.plot(grid, np.array(found)[:, i], markersize=3, **style)
         legend["least squares"] = panel.axhline(plain[i], color=COLOURS[None, None], linestyle=":")

@@ -39,12 +39,13 @@ def loo(models: Any, *, leave_out: str = "row") -> Figure:
             (type(model).__name__ if name is None else str(name), colour, _of_model(model, leave_out))
         )
     outputs = list(dict.fromkeys(output for *_, found in series for output in found))
-    (figure, axes), legend = panels(len(outputs) + 1, None), {}
+    figure, axes = panels(len(outputs) + 1, None)
+    legend: dict[str, Any] = {}
     for output, ax in zip(outputs, axes, strict=False):
         ax.axhspan(-1.96, 1.96, color="0.92", zorder=0)
         for name, colour, found in series:
             if output in found:
-                style = DATA | {
+                style: dict[str, Any] = DATA | {
                     "color": colour,
                     "alpha": 0.75,
                     "markersize": 4 if found[output][0].size < 300 else 2,

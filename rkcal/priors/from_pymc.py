@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 
 from rkcal import _compat
@@ -23,7 +22,7 @@ def read_distribution(dist: Any, name: str) -> tuple[Joint, tuple[int, ...]]:
     if not dist.dtype.startswith("float"):
         raise TypeError(f"{name} has a discrete prior, but calibration needs continuous parameters.")
     op = dist.owner.op
-    shape = tuple(map(int, _compat.evaluate(dist.shape)))
+    shape = tuple(map(int, _compat.evaluate(dist.shape))) if None in dist.type.shape else dist.type.shape
     if op.name not in (*FAMILIES, "multivariate_normal"):
         if shape:
             raise ValueError(
@@ -47,7 +46,7 @@ def read_distribution(dist: Any, name: str) -> tuple[Joint, tuple[int, ...]]:
             tuple(Prior.of("normal", *pair) for pair in zip(mean, sd, strict=True)), correlation
         ), shape
     values = [np.broadcast_to(value, shape) for value in values]
-    each = [Prior.of(op.name, *(value[index] for value in values)) for index in np.ndindex(shape)]
+    each = [Prior.of(op.name, *(float(value[index]) for value in values)) for index in np.ndindex(shape)]
     for prior in each:
         if not (prior.low < prior.high and prior.spread > 0):
             raise ValueError(f"The prior of {name}, {prior}, has parameters outside their range.")
@@ -60,14 +59,14 @@ def _other(dist: Any, name: str) -> Prior:
     value = pt.dscalar()
     try:
         logp = pm.logp(dist, value)
-        function = pytensor.function([value], [logp, pt.grad(logp, value, disconnected_inputs="ignore")])
+        function = _compat.interpreted([value], [logp, pt.grad(logp, value, disconnected_inputs="ignore")])
         low, high = _compat.support(dist)
-        draws = pm.draw(_compat.resized(dist, (20_000,)), random_seed=0)
+        draws = pm.draw(_compat.resized(dist, (20_000,)), random_seed=0, mode=_compat.python_mode())
     except Exception as error:
         raise ValueError(
             f"The prior of {name}, {title}, must give a log density and draws: {error!r}"
         ) from error
-    lock = threading.Lock()  # a compiled function has one set of buffers, and chains run in threads
+    lock = threading.Lock()  # a PyTensor function has one set of buffers, and chains run in threads
 
     def density(v: float) -> tuple[float, float]:
         with lock:

@@ -76,7 +76,7 @@ class Joint:
         value, gradient = sum(pair[0] for pair in pairs), np.array([pair[1] for pair in pairs])
         if self.coupling is not None:
             pull = self.coupling @ (v - self.median)
-            value, gradient = value - pull @ (v - self.median) / 2, gradient - pull
+            value, gradient = value - float(pull @ (v - self.median)) / 2, gradient - pull
         return value, gradient
 
     def curvature_root(self, v: Array) -> Array:

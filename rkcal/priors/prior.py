@@ -86,7 +86,8 @@ class Prior:
     @cached_property
     def formula(self) -> tuple[int, float, float, float]:
         known = FAMILIES.get(self.family)
-        form, a, b, c, *_ = (*(known.formula(*self.parameters) if known else (formulas.FLAT,)), 0, 0, 0)
+        given = list(known.formula(*self.parameters)) if known else [formulas.FLAT]
+        form, a, b, c = [*given, 0, 0, 0][:4]
         return int(form), float(a), float(b), float(c)
 
     def log_density(self, v: float) -> tuple[float, float]:

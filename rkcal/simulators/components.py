@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rkcal.core import Array
+from rkcal.core.chat import c_hat
+from rkcal.core.kernels import correlation_matrix, squared_distances
+from rkcal.kriging.posterior import Posterior
 
 MOST = 16
 NEGLIGIBLE = 1e-7  # share of the variance that may be cut off
@@ -42,3 +45,22 @@ def decompose(values: Array, scale: Array) -> tuple[Components, Array]:
         unseen = np.mean((normals / np.sum(normals**2, axis=1, keepdims=True)) ** 2, axis=0) * scale**2
     loadings = singular[:, None] * axes * scale / runs**0.5
     return Components(centre, loadings[:kept], loadings[kept:rank], unseen), U[:, :kept] * runs**0.5
+
+
+def bridging_theta(model: Posterior, probes: Array) -> Array | None:
+    """A longer θ, if at the fitted one a rational model's variance explodes between the runs.
+
+    That happens when few runs make a component look like noise. log|C| would then pin η to the runs.
+    """
+    sites, least, theta = model.sites, 0.0, model.theta
+    for _ in range(40):
+        R = correlation_matrix(model.kernel, model.points, theta, model.nugget)
+        c = c_hat(R).c
+        between = c @ model.kernel.value(squared_distances(model.points, sites.scaled(probes), theta))
+        if np.quantile(between, 0.05) > (R @ c).min() / 3:
+            break
+        least = 1.25 * theta.min()
+        theta = np.maximum(theta, least)
+    whole = np.ones(probes.shape[1])
+    whole[sites.active] = theta * sites.span
+    return whole if least else None

@@ -81,28 +81,23 @@ class Emulated:
         """From η to the flat mean, its covariance, and the map from their gradients to η's."""
         own, row, column = self._layout(rows)
         components, leftover = self.emulator._components, self._leftover(own, row, column)
-        slices = [Slice(model, own) for model in self.emulator._models]
+        predict, index = Slice(self.emulator._models, own), np.arange(len(column))
         # The flat vector is linear in the components' scores on the kriging's rows.
-        maps = [loading[column, None] * np.eye(len(own))[row] for loading in components.loadings]
-        plain = len(maps) == 1 and np.array_equal(maps[0], np.eye(len(own)))
+        A = components.loadings[:, column, None] * np.eye(len(own))[row]
+        flat, centre = np.hstack(list(A)), components.centre[column]
 
         def moments(eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
-            parts = [one(eta[self.parameters]) for one in slices]
-            mean, covariance = components.centre[column], leftover
-            for (score, spread, _), A in zip(parts, maps, strict=True):
-                mean, covariance = mean + A @ score, covariance + (spread if plain else A @ spread @ A.T)
+            scores, spread, reverse = predict(eta[self.parameters])
+            covariance = leftover + (A @ spread).transpose(1, 0, 2).reshape(flat.shape) @ flat.T
+            # Far from the runs a huge covariance of low rank would drown the noise in rounding.
+            covariance[index, index] *= 1 + 1e-11
 
             def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
-                eta_bar = np.zeros(len(eta))
-                for (_, _, reverse), A in zip(
-                    parts[::-1], maps[::-1], strict=True
-                ):  # the last is still in cache
-                    eta_bar[self.parameters] += reverse(
-                        mean_bar @ A, covariance_bar if plain else A.T @ covariance_bar @ A
-                    )
+                eta_bar, left = np.zeros(len(eta)), (flat.T @ covariance_bar).reshape(len(A), len(own), -1)
+                eta_bar[self.parameters] = reverse(mean_bar @ A, left @ A)
                 return eta_bar
 
-            return mean, covariance, pullback
+            return centre + flat @ scores.ravel(), covariance, pullback
 
         return moments
 

@@ -20,7 +20,7 @@ from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.kriging.fitting import MOST_SITES
 from rkcal.kriging.posterior import Posterior
 from rkcal.priors.reading import Parameters, read_eta
-from rkcal.simulators.components import Components, decompose
+from rkcal.simulators.components import Components, bridging_theta, decompose
 from rkcal.simulators.emulated import Emulated
 from rkcal.simulators.function import Function
 from rkcal.simulators.runs import Job, check_executor, run_design
@@ -203,7 +203,7 @@ class Emulator:
             raise ValueError(f"eta must hold one value for each of {listing(self._parameters)}.")
         values = given.values[0]
         whole = Emulated(
-            self, *(np.arange(len(names)) for names in (self._inputs, self._parameters, self._outputs))
+            self, np.arange(rows.shape[1]), np.arange(len(values)), np.arange(len(self._outputs))
         )
         mean, sd = whole.at(rows)(values), np.sqrt(whole.variance(values, rows)).reshape(-1, len(rows)).T
         self._warn_outside(rows, np.array([values, values]), "eta")
@@ -256,11 +256,22 @@ class Emulator:
         self._models, held_out = [], []
         with progress("Fitting the emulator", scores.shape[1], progressbar) as bar:
             for score in scores.T:
-                fitted = clone(kriging)._fit(X, score, progressbar=progressbar and scores.shape[1] == 1)
+                # Components share one design, so only a lone output may thin its clusters.
+                lone = scores.shape[1] == 1
+                fitted = clone(kriging)._fit(X, score, progressbar and lone, thin=lone)
+                if isinstance(kriging, RationalKriging) and kriging.theta is None:
+                    theta = bridging_theta(fitted._posterior, self._probes(X.to_numpy()))
+                    fitted = fitted if theta is None else clone(kriging).set_params(theta=theta).fit(X, score)
                 self._models.append(fitted._posterior)
                 held_out.append(fitted.loo())
                 bar.update()
         self._held_out = [values.copy(), *np.transpose(held_out, (1, 2, 0))]
+
+    def _probes(self, X: Array) -> Array:
+        """The runs' inputs, with parameters from all over their range."""
+        low, high = self._ranges[:, -len(self._parameters) :]
+        inputs = X[np.linspace(0, len(X) - 1, 128).astype(int), : -len(low)]
+        return np.hstack([inputs, low + (high - low) * sobol(128, len(low))])
 
     def _leave_one_out(self) -> tuple[Array, Array, Array]:
         """The runs' values, and their means and sds from the other runs, as (run, output, row)."""
@@ -315,9 +326,9 @@ class Emulator:
         low, high = self._ranges
         margin = REACH * (high - low) + 1e-9 * np.abs(high)
         for j in np.flatnonzero((wanted[0] < low - margin) | (wanted[1] > high + margin)):
-            subject = "x" if j < len(self._inputs) else what
+            subject, name = "x" if j < len(self._inputs) else what, (self._inputs + self._parameters)[j]
             warn(
-                f"{subject} takes {(self._inputs + self._parameters)[j]} from {wanted[0, j]:.4g} to {wanted[1, j]:.4g}, "
+                f"{subject} takes {name} from {wanted[0, j]:.4g} to {wanted[1, j]:.4g}, "
                 f"well outside the emulator's runs, {low[j]:.4g} to {high[j]:.4g}. Its uncertainty explodes there, "
                 "which also pushes eta back inside whatever the data say. Add runs, or keep to their range."
             )

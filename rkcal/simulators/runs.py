@@ -167,4 +167,4 @@ def _align(runs: list[Run]) -> list[Run]:
 
 
 def _names(run: Run) -> list[str]:
-    return run.outputs or [f"column {j}" for j in range(np.shape(run.values)[1])]
+    return run.outputs or [f"column {j}" for j in range(np.asarray(run.values).shape[1])]

@@ -5,6 +5,7 @@ own, done on the positions, and only arithmetic adds to the tape. Whatever else 
 then a black box.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
@@ -133,7 +134,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
 
     def sum(self, axis: int | None = None) -> "Traced":
         slices = self.positions.ravel() if axis is None else np.moveaxis(self.positions, axis, 0)
-        return reduce(np.add, (Traced(self.recorder, piece) for piece in slices))
+        return reduce(operator.add, (Traced(self.recorder, piece) for piece in slices))
 
     def reshape(self, *shape: Any) -> "Traced":
         return Traced(self.recorder, self.positions.reshape(*shape))
