@@ -1,0 +1,207 @@
+import _thread
+import threading
+
+import arviz as az
+import dense
+import matplotlib.pyplot as plt
+import numpy as np
+import problems
+import pymc as pm
+import pytest
+from problems import QUIET, assert_posterior
+from scipy import stats
+
+import rkcal
+from rkcal import _compat
+
+MODELS = ["rational", "stationary", None]
+# Means and sds of η by quadrature, in the order of MODELS.
+REFERENCE = {
+    "plumlee": (problems.line, (0, 8), [(3.80, 1.05), (3.04, 0.78), (3.958, 0.165)]),
+    "ball_drop": (lambda h, g: np.sqrt(2 * h / g), (6, 14), [(9.10, 1.81), (8.44, 1.65), (8.165, 0.225)]),
+    "kinetics_field": (
+        lambda x, v: 5 * np.exp(-v * x),
+        (0, 10),
+        [(1.50, 0.66), (1.50, 0.50), (0.634, 0.047)],
+    ),
+}
+
+
+def reference(request, name, discrepancy):
+    (f, prior, expected), data = REFERENCE[name], (problems.X, problems.Y)
+    if name != "plumlee":
+        data = np.loadtxt(
+            request.getfixturevalue("shared") / "data" / f"{name}.csv", delimiter=",", skiprows=1
+        ).T
+    model = rkcal.Calibration(f, *data, prior, discrepancy=discrepancy)
+    return model, expected[MODELS.index(discrepancy)]
+
+
+@pytest.mark.parametrize("discrepancy", MODELS)
+@pytest.mark.parametrize("name", REFERENCE)
+def test_exact_posteriors(request, name, discrepancy):
+    model, expected = reference(request, name, discrepancy)
+    assert_posterior(model.sample(**QUIET), *expected)
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_exact_posteriors_of_a_black_box(request, name):
+    model, expected = reference(request, name, "rational")
+    assert_posterior(model.replace(f=problems.hidden(REFERENCE[name][0])).sample(**QUIET), *expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discrepancy", MODELS)
+@pytest.mark.parametrize("name", REFERENCE)
+def test_exact_posteriors_for_ten_seeds(request, name, discrepancy):
+    model, expected = reference(request, name, discrepancy)
+    for seed in range(10):
+        assert_posterior(model.sample(random_seed=seed, progressbar=False), *expected)
+    assert_posterior(model.replace(f=problems.hidden(REFERENCE[name][0])).sample(**QUIET), *expected)
+
+
+def test_bayesian_kriging_matches_quadrature():
+    x = np.linspace(0, 1, 7)
+    y = np.sin(5 * x)
+    result = rkcal.Calibration(None, x, y, sigma=0, kernel="matern52").sample(**QUIET)
+    thetas, taus = np.geomspace(0.01, 8, 70), np.geomspace(0.1, 4, 50)
+    weights, means, nus = np.zeros((3, 70, 50))
+    for i, theta in enumerate(thetas):
+        K, geomean = dense.covariance(x, [], theta, "matern52")
+        means[i], nus[i] = np.linalg.solve(K, y).sum() / np.linalg.inv(K).sum(), geomean * taus
+        weights[i] = np.exp([dense.log_normal(y, tau**2 * K, np.ones((7, 1))) for tau in taus])
+    weights *= np.outer(stats.norm.pdf(np.log(thetas / 0.5)), stats.halfnorm.pdf(taus, scale=y.std()) * taus)
+    table = result.summary()
+    assert list(table.index) == ["mu", "nu", "tau", "theta[x0]"]
+    for label, values in {"mu": means, "nu": nus, "tau": taus, "theta[x0]": thetas[:, None]}.items():
+        mean, sd, ess = table.loc[label, ["mean", "sd", "ess"]]
+        assert abs(mean - np.sum(weights * values) / weights.sum()) < 4 * sd / ess**0.5
+    np.testing.assert_allclose(result.predict()["mean"], y, atol=1e-4)
+
+
+@pytest.mark.parametrize("beta", [None, (-50, 50)])
+def test_a_trend_is_the_same_integrated_out_or_sampled(beta):
+    model = rkcal.Calibration(
+        None, problems.X, problems.Y, trend="linear", beta=beta, theta=0.2, tau=0.3, sigma=0.02
+    )
+    found, exact = model.sample(**QUIET).summary(), model.replace(beta=None).fit().summary()
+    assert np.all(abs(found["mean"] - exact["mean"]) < 4 * exact["sd"] / found["ess"] ** 0.5)
+    np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.08)
+
+
+def test_an_unusual_prior_is_honoured():
+    prior = pm.Truncated.dist(pm.Gamma.dist(30, 10), lower=2, upper=5)
+    grid = np.linspace(2, 5, 2001)
+    weights = stats.gamma.pdf(grid, 30, scale=0.1) * stats.norm.pdf(
+        problems.Y, np.outer(grid, problems.X)
+    ).prod(axis=1)
+    mean = np.average(grid, weights=weights)
+    result = problems.plumlee(eta=prior, discrepancy=None, sigma=1).sample(**QUIET)
+    assert_posterior(result, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
+
+
+def test_a_seed_repeats_on_any_number_of_cores():
+    first, second, other = (
+        problems.plumlee().sample(cores=c, **QUIET | {"random_seed": s}) for c, s in [(1, 5), (2, 5), (2, 6)]
+    )
+    assert first.summary().equals(second.summary())
+    assert not first.summary().equals(other.summary())
+
+
+@pytest.mark.parametrize("missing", [["native_model"], ["native_model", "python_model"]])
+def test_sampling_survives_a_change_in_nutpie(monkeypatch, missing):
+    for name in missing:
+        monkeypatch.setattr(_compat, name, lambda *_: None)
+    assert_posterior(problems.plumlee(discrepancy=None).sample(**QUIET), 3.958, 0.165)
+
+
+def test_the_fast_path_into_nutpie_exists(monkeypatch):
+    monkeypatch.setattr(_compat, "python_model", lambda *_: pytest.fail("nutpie's C interface has changed"))
+    assert "tree_depth" in problems.brief(problems.plumlee()).idata.sample_stats
+
+
+def test_a_short_run_says_what_to_try():
+    with pytest.warns(rkcal.CalibrationWarning) as caught:
+        result = problems.plumlee().sample(30, 30, target_accept=0.2, **QUIET)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert all(words in text for words in ["R-hat", "ESS", "more draws", "divergences", "target_accept=0.84"])
+    assert caught[0].filename == __file__
+    assert "Not converged" in repr(result)
+
+
+def test_separate_modes_warn_and_a_negligible_one_is_left():
+    model = rkcal.Calibration(
+        lambda x, a: a * a * x, problems.X, problems.Y, {"a": (-3, 3)}, discrepancy=None, sigma=0.2
+    )
+    with pytest.warns(rkcal.CalibrationWarning) as caught:
+        model.sample(**QUIET)
+    assert "several modes" in str(caught[0].message)
+    x = np.linspace(0, 6, 40)
+    y = np.sin(7.3 * x) + 0.1 * np.random.default_rng(0).standard_normal(40)
+    result = rkcal.Calibration(lambda x, w: np.sin(w * x), x, y, {"w": (0.1, 15)}).sample(**QUIET)
+    assert np.abs(result.idata.posterior["eta"] - 7.3).max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:Your data appears to have a single value")
+@pytest.mark.parametrize("path", ["fit", "sample"])
+def test_arviz_reads_idata_as_it_is(path):
+    model = problems.decaying(trend="constant", eta={"a": (1, 6), "k": (0.2, 3)})
+    result = model.sample(**QUIET) if path == "sample" else model.fit()
+    table = az.summary(result.idata, round_to=8)
+    assert (
+        set(table.index)
+        == set(result.summary().index)
+        == {"eta[a]", "eta[k]", "mu", "nu", "tau", "theta[x0]", "sigma"}
+    )
+    if path == "sample":
+        np.testing.assert_allclose(
+            table["mean"].astype(float), result.summary().loc[table.index, "mean"], atol=1e-6
+        )
+    az.plot_trace(result.idata)
+    az.plot_pair(result.idata, var_names=["eta", "mu"])
+    plt.close("all")
+    assert az.loo(result.idata, pointwise=True).pareto_k.shape == (24,)
+
+
+def test_parameters_may_share_names_with_the_model():
+    model = rkcal.Calibration(
+        lambda x, sigma, theta: sigma * x + theta, problems.X, problems.Y, {"sigma": (0, 8), "theta": 0}
+    )
+    result = problems.brief(model)
+    assert list(result.summary().index) == ["eta[sigma]", "nu", "tau", "theta[x0]", "sigma"]
+    assert result.eta["theta"] == 0
+
+
+@pytest.mark.parametrize("kind", ["compiled", "python", "black box"])
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
+    class Bar:
+        n = 0
+
+        def update(self, more=1):
+            self.n += more
+            if self.n > 1500 and not fired:
+                fired.append(_thread.interrupt_main())
+
+        def __enter__(self):
+            return self
+
+        def __exit__(self, *_):
+            self.n = -np.inf
+
+    fired, model = [], problems.plumlee(kernel=(lambda d: np.exp(-d * d)) if kind == "python" else "gaussian")
+    model = model.replace(f=problems.hidden(problems.line)) if kind == "black box" else model
+    monkeypatch.setattr("rkcal.calibration.inference.progress", lambda *_, **__: Bar())
+    threads = threading.active_count()
+    with pytest.warns(rkcal.CalibrationWarning) as caught:
+        result = model.sample(1_000_000, 200, 2, **QUIET)
+    assert "interrupted" in str(caught[0].message)
+    assert 200 < result._posterior.v.shape[1] < 100_000
+    assert result.eta[0] == pytest.approx(3.8, abs=0.5)
+    assert threading.active_count() == threads
+
+
+def test_a_progress_bar_appears_only_when_asked(capsys):
+    problems.plumlee(discrepancy=None).sample(**QUIET)
+    assert capsys.readouterr() == ("", "")
+    problems.plumlee(discrepancy=None).sample(random_seed=1)
+    assert "8000/8000" in capsys.readouterr().err
