@@ -1,0 +1,95 @@
+"""The paper's figures."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import rkcal
+from examples.paper.functions import FUNCTIONS, beam
+from examples.paper.simulations import BOTH
+
+COLOURS = {"OK": "#D55E00", "RK": "#0072B2"}
+SHORT = {"gaussian": "Gauss", "rational_quadratic": "RQ", "matern32": "Matérn 3/2"}
+TITLES = {"RMSE": "RMSE", "IS": "interval score", "mu": r"$\hat\mu$"}
+
+
+def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+    return plt.subplots(
+        rows, columns, figsize=(3.4 * columns, 2.9 * rows), layout="constrained", squeeze=False
+    )
+
+
+def _boxes(ax: Axes, fits: pd.DataFrame, column: str, truth: float | None = None) -> None:
+    groups = fits.groupby(["kernel", "method"], sort=False)[column]
+    labels = [f"{method}\n{SHORT[kernel]}" for (kernel, method), _ in groups]
+    style = {"patch_artist": True, "medianprops": {"color": "black"}, "flierprops": {"markersize": 3}}
+    drawn = ax.boxplot([values for _, values in groups], tick_labels=labels, **style)
+    for box, label in zip(drawn["boxes"], labels, strict=True):
+        box.set(facecolor=COLOURS[label[:2]], alpha=0.7)
+    ax.set_ylabel(TITLES.get(column, column))
+    if truth is None:
+        ax.set_yscale("log")
+    else:
+        ax.axhline(truth, color="0.3", linestyle=":")
+
+
+def introduction(fits: pd.DataFrame) -> Figure:
+    figure, ((curve, means, errors),) = _grid(1, 3)
+    x, grid = np.linspace(0, 1, 11)[:, None], np.linspace(0, 1, 101)[:, None]
+    model = rkcal.OrdinaryKriging().fit(x, beam(x))
+    curve.plot(grid, beam(grid), color="0.6", linewidth=3, label="beam")
+    curve.plot(grid, model.predict(grid), "--", color=COLOURS["OK"], label="OK")
+    curve.plot(x, beam(x), "k+", label="data")
+    curve.set(xlabel="x", ylabel="deflection", title=rf"$\hat\mu$ = {model.mu_:.3f}")
+    curve.legend(frameon=False)
+    fits = fits.query("function == 'beam' and method == 'OK'")
+    _boxes(means, fits, "mu", -0.2)
+    _boxes(errors, fits, "RMSE")
+    return figure
+
+
+def comparison(fits: pd.DataFrame, names: list[str]) -> Figure:
+    figure, axes = _grid(len(names), 3)
+    for name, row in zip(names, axes, strict=True):
+        own = fits[(fits["function"] == name) & fits["kernel"].isin(BOTH)]
+        for ax, column in zip(row, TITLES, strict=True):
+            _boxes(ax, own, column, FUNCTIONS[name].mean() if column == "mu" else None)
+        row[1].set_title(name)
+    return figure
+
+
+def prior_bands() -> Figure:
+    figure, ((ax,),) = _grid(1, 1)
+    x, grid = FUNCTIONS["beam"].design(0), np.linspace(-0.5, 1.5, 201)[:, None]
+    model = rkcal.RationalKriging().fit(x, beam(x))
+    along, at_sites = (2 / (np.exp(-(((u - x.T) / model.theta_) ** 2)) @ model.c_) for u in (grid, x))
+    along, at_sites = 2 * along / at_sites.mean(), 2 * at_sites / at_sites.mean()
+    for name, half in {"RK": along, "OK": np.full(len(grid), 2)}.items():
+        ax.fill_between(grid[:, 0], -half, half, color=COLOURS[name], alpha=0.3, linewidth=0, label=name)
+    ax.plot(x, np.column_stack([at_sites, -at_sites]), "k.")
+    ax.set(xlabel="x", ylabel="scaled 95% prior band")
+    ax.legend(frameon=False, loc="center", ncols=2)
+    return figure
+
+
+def universal(fits: pd.DataFrame) -> Figure:
+    figure, (axes,) = _grid(1, 2)
+    for i, (column, truth) in enumerate([("mu", 0.708), ("slope", 0.976)]):
+        _boxes(axes[i], fits[fits["function"] == "sin 2x"], column, truth)
+        axes[i].set_ylabel(rf"$\hat\beta_{i}$")
+    return figure
+
+
+def calibration() -> Figure:
+    figure, (axes,) = _grid(1, 2)
+    x = np.linspace(0, 0.8, 17)
+    y = 4 * x + x * np.sin(5 * x) + 0.02 * np.random.default_rng(0).standard_normal(17)
+    for ax, kernel in zip(axes, BOTH, strict=True):
+        model = rkcal.Calibration(lambda x, eta: eta * x, x, y, (-100, 100), kernel=kernel, sigma=0.02)
+        rkcal.plot.stability(model, theta=np.geomspace(0.03, 1, 25), ax=ax)
+        ax.set_title(kernel.replace("_", " "))
+    return figure
