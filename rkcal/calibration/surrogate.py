@@ -28,10 +28,16 @@ class Surrogate:
         self.centres = t[chosen]
         a, b = self.pairs
         design = np.hstack([np.ones((n, 1)), t, t[:, a] * t[:, b], cdist(t, self.centres) ** 3])
-        ridge = np.diag(np.r_[np.zeros(1 + q), np.full(design.shape[1] - 1 - q, 1e-5)])
         self.level = np.nan_to_num(values[0])
-        target = np.vstack([np.nan_to_num(values - self.level), np.zeros((len(ridge), values.shape[1]))])
-        self.coefficients = np.linalg.lstsq(np.vstack([design, ridge]), target)[0]
+        target, fits = np.nan_to_num(values - self.level), []
+        Q, triangle = np.linalg.qr(design)
+        projected, scale = Q.T @ target, target.std(axis=0) + 1e-300
+        for weight in (100, 3, 0.1, 1e-3, 1e-5):
+            ridge = weight * np.eye(design.shape[1])[1 + q :]
+            fit = np.linalg.pinv(np.vstack([triangle, ridge]))[:, : len(triangle)] @ projected
+            fits.append((np.mean(((design @ fit - target) / scale) ** 2), fit))
+        # The smoothest that is nearly as good: following a solver's noise would only shorten the steps.
+        self.coefficients = next(fit for error, fit in fits if error <= 2 * min(one[0] for one in fits))
         self.level, self.coefficients = self.level + self.coefficients[0], self.coefficients[1:]
         self.first, self.second = np.eye(t.shape[1])[a], np.eye(t.shape[1])[b]
 
