@@ -69,7 +69,7 @@ class _Sampler:
         Returns the new point if accepted, its gain in log density, the chance it had, and whether it diverged.
         """
         rng, metric = self.rng, self.metric[:, still:]
-        time = reach * rng.uniform(1.0, 2.6)
+        time = reach * rng.uniform(1.0, 2.6) * (3 if rng.random() < 0.15 else 1)  # long moves reach long tails
         count = min(int(time / (self.step * rng.uniform(0.6, 1.2))) + 1, 64)
         step, momentum = min(time / count, 1.2 * self.step), rng.normal(size=metric.shape[1])
 
@@ -98,8 +98,18 @@ class _Sampler:
         chance = float(np.exp(-max(end[3], 0)))
         return end[0] if rng.random() < chance else None, end[2], chance if coarse else 0.0, False
 
+    def wander(self, state: _State, rate: float) -> tuple[_State, bool, float]:
+        """A plain random-walk move, which reaches places that the surrogate has wrongly ruled out."""
+        proposal = self.evaluate(state.z + self.metric @ self.rng.normal(0, self.rng.uniform(0.3, 2), len(state.z)))
+        if rate:
+            self.remember(proposal)
+        chance = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp, 0)))
+        return proposal if proposal and self.rng.random() < chance else state, False, chance
+
     def advance(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """One draw. A positive `rate` adapts the step and the reach."""
+        if self.exact is None and self.rng.random() < (0.2 if rate else 0.04):
+            return self.wander(state, rate)
         z, gain, chance, diverged = self.glide(state.z, self.guide, 0, self.reach)
         self.step = min(self.step * np.exp(rate * (chance - self.settings.target_accept) * 2), 1.5)
         if z is not None:
@@ -143,6 +153,8 @@ def run_hmc(
         )
     visited: list[Array] = []
     states, since = states[: settings.chains], 0
+    for state in states * (2 + sampler.q):  # the first surrogate must reach beyond the starts
+        sampler.remember(sampler.evaluate(state.z + sampler.rng.normal(0, 2.5, len(state.z))))
     refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
     sampler.refit([])
     try:

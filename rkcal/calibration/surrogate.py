@@ -1,4 +1,7 @@
-"""A cheap, smooth stand-in for a black box: a quadratic plus cubic radial functions, by least squares."""
+"""A cheap, smooth stand-in for a black box: a quadratic plus radial functions, by least squares.
+
+The radial functions fade with distance: ones that grew would wall the chains in at the edge of the data.
+"""
 
 from typing import Any
 
@@ -25,14 +28,14 @@ class Surrogate:
         ):  # each centre is the point farthest from the others
             chosen.append(int(distance.argmax()))
             distance = np.minimum(distance, np.sum((t - t[chosen[-1]]) ** 2, axis=1))
-        self.centres = t[chosen]
+        self.centres, self.width = t[chosen], max(9 * float(distance.max()), 4.0)  # squared
         a, b = self.pairs
-        design = np.hstack([np.ones((n, 1)), t, t[:, a] * t[:, b], cdist(t, self.centres) ** 3])
+        design = np.hstack([np.ones((n, 1)), t, t[:, a] * t[:, b], (self.width + cdist(t, self.centres, "sqeuclidean")) ** -0.5])
         self.level = np.nan_to_num(values[0])
         target, fits = np.nan_to_num(values - self.level), []
         Q, triangle = np.linalg.qr(design)
         projected, scale = Q.T @ target, target.std(axis=0) + 1e-300
-        for weight in (100, 3, 0.1, 1e-3, 1e-5):
+        for weight in (1, 3e-2, 1e-3, 3e-5, 1e-6):
             ridge = weight * np.eye(design.shape[1])[1 + q :]
             fit = np.linalg.pinv(np.vstack([triangle, ridge]))[:, : len(triangle)] @ projected
             fits.append((np.mean(((design @ fit - target) / scale) ** 2), fit))
@@ -44,14 +47,14 @@ class Surrogate:
     def __call__(self, eta: Array) -> Any:
         t = (eta[self.free] - self.centre) @ self.whitening
         offsets, a, b = t - self.centres, self.first @ t, self.second @ t
-        radii = np.sqrt((offsets * offsets).sum(axis=1))
-        value = np.concatenate([t, a * b, radii * radii * radii]) @ self.coefficients + self.level
+        bumps = (self.width + (offsets * offsets).sum(axis=1)) ** -0.5
+        value = np.concatenate([t, a * b, bumps]) @ self.coefficients + self.level
 
         def pullback(value_bar: Array, _: Any) -> Array:
             bar, q, end = self.coefficients @ value_bar, len(t), len(t) + len(a)
             t_bar = bar[:q] + (bar[q:end] * b) @ self.first + (bar[q:end] * a) @ self.second
             eta_bar = np.zeros(len(eta))
-            eta_bar[self.free] = self.whitening @ (t_bar + (3 * radii * bar[end:]) @ offsets)
+            eta_bar[self.free] = self.whitening @ (t_bar - (bumps * bumps * bumps * bar[end:]) @ offsets)
             return eta_bar
 
         return value, None, pullback

@@ -100,7 +100,7 @@ def finish(figure: Figure, ax: Axes | None, legend: dict[str, Any]) -> Figure:
     if ax is not None:
         ax.legend(handles, labels, frameon=False, fontsize="small")
         return figure
-    fitting = int(figure.get_figwidth() / (0.6 + 0.075 * min(max(map(len, legend)), 34)))
+    fitting = int(figure.get_figwidth() / (0.6 + 0.065 * np.mean([min(len(label), 34) for label in legend])))
     columns = math.ceil(len(labels) / math.ceil(len(labels) / max(fitting, 1)))
     figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
     if "inline" in plt.get_backend():  # a notebook shows the figure that is returned, and would show it twice
@@ -112,7 +112,7 @@ def keep_in_view(ax: Axes, essential: Any, bands: Any) -> None:
     """Show the bands, unless they are so wide that the data and the means would shrink to a line."""
     essential, bands = np.concatenate(essential), np.concatenate(bands)
     low, high = np.nanmin(essential), np.nanmax(essential)
-    reach = max(high - low, np.nanmedian(np.abs(bands - (low + high) / 2)))
+    reach = max(high - low, 4 * np.nanmedian(np.abs(bands - (low + high) / 2)))
     low, high = min(low, max(np.nanmin(bands), low - reach)), max(high, min(np.nanmax(bands), high + reach))
     if np.isfinite(high - low) and high > low:
         ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

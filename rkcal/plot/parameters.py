@@ -57,7 +57,8 @@ def posterior(results: Any, *, ax: Axes | None = None) -> Figure:
                 priors.append(problem.parameters.priors.each[i])
                 grid, density = _density(entry.result._posterior.flat[:, i], priors[-1])
                 (legend[entry.name],) = panel.plot(grid, density, color=entry.colour)
-                panel.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
+                if len(found) == 1:  # overlapping fills would turn the grey of the prior
+                    panel.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
                 spans += [grid[0], grid[-1]]
         low, high = min(spans), max(spans)
         if priors[0].proper:

@@ -55,7 +55,7 @@ def by_quadrature(f, low, high, sigma):
 )
 def test_a_rough_f_still_gets_its_exact_posterior(f):
     model = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3)
-    assert_posterior(model.sample(**QUIET), *by_quadrature(f, 3, 5, 0.3))
+    assert_posterior(model.sample(2000, 500, **QUIET), *by_quadrature(f, 3, 5, 0.3))
     assert model.fit().summary().loc["eta[0]", "sd"] == pytest.approx(0.3 / np.linalg.norm(X), rel=0.3)
 
 
