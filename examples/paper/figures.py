@@ -35,6 +35,10 @@ def _boxes(ax: Axes, fits: pd.DataFrame, column: str, truth: float | None = None
         ax.set_yscale("log")
     else:
         ax.axhline(truth, color="0.3", linestyle=":")
+        low, high = fits[column].quantile([0.01, 0.99])
+        if beyond := int((fits[column] > high + 3 * (high - low)).sum()):
+            ax.set(ylim=(low - 0.1 * (high - low), high + 0.3 * (high - low)))
+            ax.set_title(f"{beyond} more, up to {fits[column].max():.0f}", fontsize="small")
 
 
 def introduction(fits: pd.DataFrame) -> Figure:
@@ -72,7 +76,7 @@ def prior_bands() -> Figure:
         ax.fill_between(grid[:, 0], -half, half, color=COLOURS[name], alpha=0.3, linewidth=0, label=name)
     ax.plot(x, np.column_stack([at_sites, -at_sites]), "k.")
     ax.set(xlabel="x", ylabel="scaled 95% prior band")
-    ax.legend(frameon=False, loc="center", ncols=2)
+    ax.legend(frameon=False, loc="upper center", ncols=2)
     return figure
 
 
