@@ -64,6 +64,12 @@ def two_outputs(**options):
     return rkcal.Calibration(pair, *pair_data(), {"a": (1, 6), "k": (0.2, 3)}, **options)
 
 
+def emulated():
+    model = two_outputs()
+    eta = {"a": (1, 6), "k": (0.2, 3)}
+    return model.replace(f=rkcal.Emulator.from_simulator(pair, pair_data()[0], eta, 8, random_seed=0))
+
+
 def surface(x, a, b):
     return a * x["load"] + np.sin(b * x["speed"]) + x["angle"]
 

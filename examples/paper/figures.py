@@ -13,7 +13,12 @@ from examples.paper.functions import FUNCTIONS, beam
 from examples.paper.simulations import BOTH
 
 COLOURS = {"OK": "#D55E00", "RK": "#0072B2"}
-SHORT = {"gaussian": "Gauss", "rational_quadratic": "RQ", "matern32": "Matérn 3/2"}
+SHORT = {
+    "gaussian": "Gauss",
+    "rational_quadratic": "RQ",
+    "exponential": "exponential",
+    "matern32": "Matérn 3/2",
+}
 TITLES = {"RMSE": "RMSE", "IS": "interval score", "mu": r"$\hat\mu$"}
 
 
@@ -50,7 +55,7 @@ def introduction(fits: pd.DataFrame) -> Figure:
     curve.plot(x, beam(x), "k+", label="data")
     curve.set(xlabel="x", ylabel="deflection", title=rf"$\hat\mu$ = {model.mu_:.3f}")
     curve.legend(frameon=False)
-    fits = fits.query("function == 'beam' and method == 'OK'")
+    fits = fits.query("function == 'beam' and method == 'OK' and kernel != 'rational_quadratic'")
     _boxes(means, fits, "mu", -0.2)
     _boxes(errors, fits, "RMSE")
     return figure

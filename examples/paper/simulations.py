@@ -39,7 +39,7 @@ def scores(name: str, x: Any, kernel: str, method: str) -> dict[str, Any]:
 
 def repetition(case: tuple[str, int]) -> list[dict[str, Any]]:
     name, seed = case
-    x, kernels = FUNCTIONS[name].design(seed), BOTH + ["matern32"] * (name == "beam")
+    x, kernels = FUNCTIONS[name].design(seed), BOTH + ["exponential", "matern32"] * (name == "beam")
     return [scores(name, x, kernel, method) | {"seed": seed} for kernel in kernels for method in METHODS]
 
 

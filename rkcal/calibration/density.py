@@ -143,6 +143,11 @@ class Density:
         centre, root = self.approximation(mode)
         return np.linalg.solve(self.whitening, centre - self.centre + root @ rng.uniform(-1, 1, len(centre)))
 
+    @staticmethod
+    def held(value: Array | None) -> Mean:
+        """The mean of an f whose values are already known."""
+        return lambda eta: None if value is None else (value, None, lambda *_: np.zeros(len(eta)))
+
     def values(self, z: Array) -> Array:
         return entries.constrain(self.space, z)[0]
 

@@ -36,15 +36,11 @@ class _Sampler:
 
     def evaluate(self, z: Array) -> _State | None:
         eta = self.density.values(z)[: self.problem.q]
-        found = self.exact(eta) if self.exact else self.held(self.problem.f(eta))(eta)
+        found = self.exact(eta) if self.exact else Density.held(self.problem.f(eta))(eta)
         lp = self.density(z, lambda _: found)[0]
         if found is None or not np.isfinite(lp):
             return None
         return _State(z, found[0], lp)
-
-    @staticmethod
-    def held(value: Array | None) -> Mean:
-        return lambda eta: None if value is None else (value, None, lambda *_: np.zeros(len(eta)))
 
     def remember(self, state: _State | None) -> None:
         if state is not None and self.exact is None:
@@ -69,7 +65,9 @@ class _Sampler:
         Returns the new point if accepted, its gain in log density, the chance it had, and whether it diverged.
         """
         rng, metric = self.rng, self.metric[:, still:]
-        time = reach * rng.uniform(1.0, 2.6) * (3 if rng.random() < 0.15 else 1)  # long moves reach long tails
+        time = (
+            reach * rng.uniform(1.0, 2.6) * (3 if rng.random() < 0.15 else 1)
+        )  # long moves reach long tails
         count = min(int(time / (self.step * rng.uniform(0.6, 1.2))) + 1, 64)
         step, momentum = min(time / count, 1.2 * self.step), rng.normal(size=metric.shape[1])
 
@@ -100,7 +98,9 @@ class _Sampler:
 
     def wander(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """A plain random-walk move, which reaches places that the surrogate has wrongly ruled out."""
-        proposal = self.evaluate(state.z + self.metric @ self.rng.normal(0, self.rng.uniform(0.3, 2), len(state.z)))
+        proposal = self.evaluate(
+            state.z + self.metric @ self.rng.normal(0, self.rng.uniform(0.3, 2), len(state.z))
+        )
         if rate:
             self.remember(proposal)
         chance = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp, 0)))
@@ -122,7 +122,7 @@ class _Sampler:
             if proposal is not None and self.rng.random() < correction:
                 state = proposal
         if self.reach < 0.7 and self.q < len(state.z):  # θ, τ and σ need not wait for a poor surrogate
-            z, gain, _, again = self.glide(state.z, self.held(state.value), self.q, 1.0)
+            z, gain, _, again = self.glide(state.z, Density.held(state.value), self.q, 1.0)
             state, diverged = (
                 state if z is None else _State(z, state.value, state.lp + gain),
                 diverged or again,

@@ -30,7 +30,14 @@ class Surrogate:
             distance = np.minimum(distance, np.sum((t - t[chosen[-1]]) ** 2, axis=1))
         self.centres, self.width = t[chosen], max(9 * float(distance.max()), 4.0)  # squared
         a, b = self.pairs
-        design = np.hstack([np.ones((n, 1)), t, t[:, a] * t[:, b], (self.width + cdist(t, self.centres, "sqeuclidean")) ** -0.5])
+        design = np.hstack(
+            [
+                np.ones((n, 1)),
+                t,
+                t[:, a] * t[:, b],
+                (self.width + cdist(t, self.centres, "sqeuclidean")) ** -0.5,
+            ]
+        )
         self.level = np.nan_to_num(values[0])
         target, fits = np.nan_to_num(values - self.level), []
         Q, triangle = np.linalg.qr(design)

@@ -1,29 +1,29 @@
 """The scikit-learn front of the kriging family."""
 
-import numbers
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from rkcal._feedback import check_choice, check_count, listing, progress
-from rkcal._tables import Table, pair_rows, read_table
 from rkcal.core import Array
 from rkcal.core.kernels import get_kernel
 from rkcal.core.sites import find_sites
 from rkcal.core.threads import blas_threads
+from rkcal.kriging.arguments import (
+    check_dense,
+    flat_error,
+    non_negative,
+    read_theta,
+    read_training,
+    read_trend,
+)
 from rkcal.kriging.clusters import fit_declustered
 from rkcal.kriging.fitting import MOST_SITES, fit_posterior
 from rkcal.kriging.loo import leave_one_out
-from rkcal.kriging.posterior import Trend
 
 
 class _Kriging(RegressorMixin, BaseEstimator):
@@ -50,15 +50,15 @@ class _Kriging(RegressorMixin, BaseEstimator):
         return {
             "kernel": get_kernel(given["kernel"]),
             "c": given.get("c"),
-            "sigma": None if sigma is None else _non_negative("sigma", sigma, ", or None to estimate it"),
-            "nugget": _non_negative("nugget", given["nugget"], ", such as 1e-6"),
+            "sigma": None if sigma is None else non_negative("sigma", sigma, ", or None to estimate it"),
+            "nugget": non_negative("nugget", given["nugget"], ", such as 1e-6"),
             "limit": isinstance(self, LimitKriging),
         }
 
     def _fit(self, X: Any, y: Any, progressbar: bool, thin: bool) -> Self:
         options = self._options()
-        inputs, output = _read_training(X, y)
-        trend, theta = read_trend(getattr(self, "trend", "constant"), inputs), _read_theta(self.theta, inputs)
+        inputs, output = read_training(X, y)
+        trend, theta = read_trend(getattr(self, "trend", "constant"), inputs), read_theta(self.theta, inputs)
         self._inputs, self._y, sigma = inputs, output.values[:, 0], options["sigma"]
         self._output = output.names[0] if output.labels else "y"
         with blas_threads(len(self._y)), progress("Fitting", show=progressbar) as bar:
@@ -157,7 +157,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
 
     def _read(self, X: Any, joint: bool) -> Array:
         check_is_fitted(self)
-        _check_dense(X, "X")
+        check_dense(X, "X")
         inputs = self._inputs
         if isinstance(X, np.ndarray) and X.ndim == 2 and X.shape[1] != self.n_features_in_:
             raise ValueError(
@@ -165,7 +165,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
                 f"{self.n_features_in_} features as input: {listing(inputs.names)}."
             )
         if isinstance(X, np.ndarray) and X.ndim == 1 and inputs.form != "vector":
-            raise _flat_error()
+            raise flat_error()
         rows = inputs.matching(X, "X")
         if joint and len(rows) > MOST_SITES:
             raise ValueError(
@@ -249,93 +249,3 @@ class LimitKriging(_Kriging):
         self.kernel = kernel
         self.theta = theta
         self.nugget = nugget
-
-
-@dataclass(frozen=True, eq=False)
-class _UserTrend:
-    """The user's basis function, which gets rows in the form that it was fitted with."""
-
-    function: Callable[[Any], Any]
-    inputs: Table
-
-    def __call__(self, rows: Array) -> Array:
-        basis = read_table(self.function(self.inputs.like(rows)), "trend(X)")
-        basis.require_finite()
-        if len(basis.values) != len(rows):
-            raise ValueError(
-                f"trend must return one row per row of X, but gave shape {basis.values.shape} for "
-                f"{len(rows)} rows. Build it with np.column_stack."
-            )
-        return basis.values
-
-
-def read_trend(trend: Any, inputs: Table) -> Trend:
-    if callable(trend):
-        return _UserTrend(trend, inputs)
-    check_choice("trend", trend, ("constant", "linear", None), also="a function that returns the basis")
-    return trend
-
-
-def _read_theta(theta: Any, inputs: Table) -> Array | None:
-    if theta is None:
-        return None
-    if isinstance(theta, Mapping | pd.Series):
-        given = {str(name): value for name, value in theta.items()}
-        if set(given) != set(inputs.names):
-            raise ValueError(f"theta names {listing(given)}, but the inputs are {listing(inputs.names)}.")
-        theta = [given[name] for name in inputs.names]
-    try:
-        values = np.broadcast_to(np.asarray(theta, dtype=float), len(inputs.names))
-        if (values > 0).all():
-            return values
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"theta must be a positive number, one for each of the {len(inputs.names)} input(s), or None to "
-        f"estimate it, not {theta!r}."
-    )
-
-
-def _non_negative(name: str, value: Any, advice: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be one finite number that is 0 or more{advice}, not {value!r}.")
-    return float(value)
-
-
-def _read_training(X: Any, y: Any) -> list[Table]:
-    """X and y through rkcal's door. Some messages carry the words that scikit-learn's checks look for."""
-    if y is None:
-        raise ValueError("Kriging requires y to be passed, but the target y is None.")
-    _check_dense(X, "X")
-    _check_dense(y, "y")
-    inputs, output = pair_rows(read_table(X, "X"), read_table(y, "y"))
-    if inputs.form == "vector" and isinstance(X, np.ndarray):
-        raise _flat_error()
-    if output.values.shape[1] > 1:
-        raise ValueError(f"y has {output.values.shape[1]} columns. Fit one estimator to each.")
-    if output.form == "matrix":
-        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
-    inputs.require_finite()
-    output.require_finite()
-    return [inputs, output]
-
-
-def _check_dense(data: Any, name: str) -> None:
-    if issparse(data):
-        raise TypeError(f"{name} is sparse, and kriging needs dense data. Pass {name}.toarray().")
-    if not isinstance(data, np.ndarray):
-        return
-    if data.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: split {name} into its real and imaginary parts.")
-    if data.ndim == 2 and not data.shape[1]:
-        raise ValueError(f"{name} has 0 feature(s) (shape={data.shape}) while a minimum of 1 is required.")
-    if data.dtype == object and any(isinstance(item, dict | list | set) for item in data.flat):
-        raise TypeError(f"Each entry of the {name} argument must be a string of digits or a real number.")
-
-
-def _flat_error() -> ValueError:
-    return ValueError(
-        "X is a flat array, but scikit-learn estimators take one row per point. Reshape your data: "
-        "X[:, None] for one input, or X[None] for one point."
-    )

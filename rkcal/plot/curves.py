@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rkcal.calibration.problem import Problem
 from rkcal.core import Array
 from rkcal.plot.canvas import (
     DATA,
@@ -69,16 +68,17 @@ def _slices(found: list[Entry], of: str) -> dict[int, Array]:
         )
         rows = np.tile(np.quantile(sites.rows, 0.5, axis=0, method="lower"), (len(grid), 1))
         rows[:, j] = grid
-        if of == "discrepancy" or all(_works(entry.result._problem, rows) for entry in found):
+        if of == "discrepancy" or all(_works(entry, rows) for entry in found):
             slices[int(j)] = rows
         elif len(sites.active) == 1:
             slices[int(j)] = sites.rows
     return slices
 
 
-def _works(problem: Problem, rows: Array) -> bool:
+def _works(entry: Entry, rows: Array) -> bool:
+    problem, v = entry.result._problem, entry.result._posterior.flat[0]
     try:
-        return problem.fresh().f_at(rows)(problem.start[: problem.q]) is not None
+        return problem.fresh().f_at(rows)(v[: problem.q]) is not None
     except ValueError:
         return False
 

@@ -1,17 +1,24 @@
 """An emulator tied to one calibration's inputs, parameters and outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from rkcal._feedback import listing, warn
+from rkcal._tables import Table
 from rkcal.core import Array, Index
+from rkcal.core.sites import SAME_SITE
 from rkcal.kriging.sensitivity import Slice
+from rkcal.priors.reading import Parameters
 from rkcal.simulators.function import Tally
 
 if TYPE_CHECKING:
     from rkcal.simulators.emulator import Emulator
+
+REACH = 0.25  # how far past the runs, as a share of their range, counts as outside
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,7 @@ class Emulated:
         emulator, rows, n = self.emulator, rows[:, self.inputs], len(rows)
         if emulator._rows is None:
             return rows, np.tile(np.arange(n), len(self.outputs)), np.repeat(self.outputs, n)
-        columns = (self.outputs[:, None] * len(emulator._rows) + emulator._locate(rows)).ravel()
+        columns = (self.outputs[:, None] * len(emulator._rows) + locate(emulator, rows)).ravel()
         return np.empty((1, 0)), np.zeros(len(columns), np.intp), columns
 
     def _points(self, rows: Array, eta: Array) -> Array:
@@ -106,3 +113,75 @@ class Emulated:
         return (
             10.0 * len(self._layout(rows)[0]) * sum(len(model.points) ** 2 for model in self.emulator._models)
         )
+
+
+def locate(emulator: "Emulator", rows: Array) -> Index:
+    assert emulator._rows is not None
+    if not emulator._inputs:
+        return np.zeros(len(rows), np.intp)
+    unit = np.ptp(emulator._rows, axis=0) + 1e-7 * np.abs(emulator._rows).max(axis=0) + 1e-300
+    distance, place = KDTree(emulator._rows / unit).query(rows / unit, p=np.inf)
+    if (distance > 2 * SAME_SITE).any():
+        raise ValueError(
+            f"The emulator knows only the rows of x that its runs covered, and {rows[distance.argmax()].tolist()} "
+            "is not among them. Give from_simulator every row where you have data or want predictions."
+        )
+    return place
+
+
+def bind(
+    emulator: "Emulator", x: Table | None, rows: Array, parameters: Parameters, y: Table, quiet: bool
+) -> Emulated:
+    """Match a calibration's columns to this emulator's."""
+    named = bool(x and x.labels) and emulator._named[0]
+    inputs = _match(emulator._inputs, x.names if x else [], named, "x", "the emulator's inputs")
+    if len(parameters.names) > len(emulator._parameters):
+        _match(
+            parameters.names, emulator._parameters, parameters.named, "the emulator", "the parameters in eta"
+        )
+    order = _match(
+        emulator._parameters,
+        parameters.names,
+        parameters.named and emulator._named[1],
+        "eta",
+        "the emulator's parameters",
+    )
+    named = bool(y.labels) and emulator._named[2] and len(emulator._outputs) > 1
+    bound = Emulated(
+        emulator, inputs, order, _match(y.names, emulator._outputs, named, "the emulator", "the columns of y")
+    )
+    if emulator._rows is not None:
+        locate(emulator, rows[:, inputs])
+    if not quiet:
+        ends = np.array([parameters.priors.each[i].quantile([0.025, 0.975]) for i in order]).T
+        warn_outside(emulator, rows[:, inputs], ends, "The prior")
+    return bound
+
+
+def warn_outside(emulator: "Emulator", rows: Array, ends: Array, what: str) -> None:
+    wanted = np.hstack([[rows.min(axis=0), rows.max(axis=0)], ends])
+    low, high = emulator._ranges
+    margin = REACH * (high - low) + 1e-9 * np.abs(high)
+    for j in np.flatnonzero((wanted[0] < low - margin) | (wanted[1] > high + margin)):
+        subject, name = (
+            "x" if j < len(emulator._inputs) else what,
+            (emulator._inputs + emulator._parameters)[j],
+        )
+        warn(
+            f"{subject} takes {name} from {wanted[0, j]:.4g} to {wanted[1, j]:.4g}, "
+            f"well outside the emulator's runs, {low[j]:.4g} to {high[j]:.4g}. Its uncertainty explodes there, "
+            "which also pushes eta back inside whatever the data say. Add runs, or keep to their range."
+        )
+
+
+def _match(wanted: Sequence[str], given: Sequence[str], by_name: bool, holder: str, what: str) -> Index:
+    """Where each of `wanted` is among `given`."""
+    if by_name and set(wanted) <= set(given):
+        return np.array([given.index(name) for name in wanted], np.intp)
+    if not by_name and (len(wanted) == len(given) or not wanted):
+        return np.arange(len(wanted))
+    how = "" if by_name else " Name them, since otherwise they go by position."
+    raise ValueError(
+        f"{holder.capitalize() if ' ' in holder else holder} has {listing(map(repr, given)) or 'none'}, but {what} are "
+        f"{listing(map(repr, wanted))}.{how}"
+    )

@@ -1,35 +1,32 @@
 """A fast stand-in for an expensive simulator, with its own uncertainty."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 from sklearn.base import clone
 
 from rkcal import _labelled
 from rkcal._feedback import check_count, check_fraction, check_seed, listing, progress, warn
 from rkcal._tables import Table, column_labels, pair_rows, read_table, select_columns
-from rkcal.core import Array, Index
+from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
 from rkcal.core.sequence import sobol
-from rkcal.core.sites import SAME_SITE, find_sites
+from rkcal.core.sites import find_sites
 from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.kriging.fitting import MOST_SITES
 from rkcal.kriging.posterior import Posterior
 from rkcal.priors.reading import Parameters, read_eta
 from rkcal.simulators.components import Components, bridging_theta, decompose
-from rkcal.simulators.emulated import Emulated
+from rkcal.simulators.emulated import Emulated, bind, warn_outside
 from rkcal.simulators.function import Function
 from rkcal.simulators.runs import Job, check_executor, run_design
 from rkcal.simulators.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr
-
-REACH = 0.25  # how far past the runs, as a share of their range, counts as outside
 
 
 class Emulator:
@@ -206,7 +203,7 @@ class Emulator:
             self, np.arange(rows.shape[1]), np.arange(len(values)), np.arange(len(self._outputs))
         )
         mean, sd = whole.at(rows)(values), np.sqrt(whole.variance(values, rows)).reshape(-1, len(rows)).T
-        self._warn_outside(rows, np.array([values, values]), "eta")
+        warn_outside(self, rows, np.array([values, values]), "eta")
         summary = _labelled.summarised(mean.reshape(1, -1), sd.reshape(1, -1), level).reshape(4, *mean.shape)
         return _labelled.dataset(
             summary, _labelled.coordinates(self._inputs, rows, self._outputs), level=level
@@ -280,58 +277,10 @@ class Emulator:
         shape = (len(values), len(self._outputs), -1)
         return values.reshape(shape), (parts.centre + mean @ parts.loadings).reshape(shape), sd.reshape(shape)
 
-    def _locate(self, rows: Array) -> Index:
-        assert self._rows is not None
-        if not self._inputs:
-            return np.zeros(len(rows), np.intp)
-        unit = np.ptp(self._rows, axis=0) + 1e-7 * np.abs(self._rows).max(axis=0) + 1e-300
-        distance, place = KDTree(self._rows / unit).query(rows / unit, p=np.inf)
-        if (distance > 2 * SAME_SITE).any():
-            raise ValueError(
-                f"The emulator knows only the rows of x that its runs covered, and {rows[distance.argmax()].tolist()} "
-                "is not among them. Give from_simulator every row where you have data or want predictions."
-            )
-        return place
-
     def _bind(
         self, x: Table | None, rows: Array, parameters: Parameters, y: Table, quiet: bool = False
     ) -> Emulated:
-        """Match a calibration's columns to this emulator's."""
-        named = bool(x and x.labels) and self._named[0]
-        inputs = _match(self._inputs, x.names if x else [], named, "x", "the emulator's inputs")
-        if len(parameters.names) > len(self._parameters):
-            _match(
-                parameters.names, self._parameters, parameters.named, "the emulator", "the parameters in eta"
-            )
-        order = _match(
-            self._parameters,
-            parameters.names,
-            parameters.named and self._named[1],
-            "eta",
-            "the emulator's parameters",
-        )
-        named = bool(y.labels) and self._named[2] and len(self._outputs) > 1
-        bound = Emulated(
-            self, inputs, order, _match(y.names, self._outputs, named, "the emulator", "the columns of y")
-        )
-        if self._rows is not None:
-            self._locate(rows[:, inputs])
-        if not quiet:
-            ends = np.array([parameters.priors.each[i].quantile([0.025, 0.975]) for i in order]).T
-            self._warn_outside(rows[:, inputs], ends, "The prior")
-        return bound
-
-    def _warn_outside(self, rows: Array, ends: Array, what: str) -> None:
-        wanted = np.hstack([[rows.min(axis=0), rows.max(axis=0)], ends])
-        low, high = self._ranges
-        margin = REACH * (high - low) + 1e-9 * np.abs(high)
-        for j in np.flatnonzero((wanted[0] < low - margin) | (wanted[1] > high + margin)):
-            subject, name = "x" if j < len(self._inputs) else what, (self._inputs + self._parameters)[j]
-            warn(
-                f"{subject} takes {name} from {wanted[0, j]:.4g} to {wanted[1, j]:.4g}, "
-                f"well outside the emulator's runs, {low[j]:.4g} to {high[j]:.4g}. Its uncertainty explodes there, "
-                "which also pushes eta back inside whatever the data say. Add runs, or keep to their range."
-            )
+        return bind(self, x, rows, parameters, y, quiet)
 
     def _state(self) -> dict[str, Any] | None:
         """All of it as lists and arrays. None if its kriging holds a user's function."""
@@ -374,16 +323,3 @@ def _flattened(eta: Any) -> dict[str, Any]:
     shapes = {str(name): np.shape(value) for name, value in eta.items()}
     names = Parameters(read_eta(None).priors, shapes, True).names
     return dict(zip(names, np.concatenate([np.ravel(value) for _, value in eta.items()]), strict=True))
-
-
-def _match(wanted: Sequence[str], given: Sequence[str], by_name: bool, holder: str, what: str) -> Index:
-    """Where each of `wanted` is among `given`."""
-    if by_name and set(wanted) <= set(given):
-        return np.array([given.index(name) for name in wanted], np.intp)
-    if not by_name and (len(wanted) == len(given) or not wanted):
-        return np.arange(len(wanted))
-    how = "" if by_name else " Name them, since otherwise they go by position."
-    raise ValueError(
-        f"{holder.capitalize() if ' ' in holder else holder} has {listing(map(repr, given)) or 'none'}, but {what} are "
-        f"{listing(map(repr, wanted))}.{how}"
-    )

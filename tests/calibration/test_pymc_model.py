@@ -8,7 +8,6 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
-import rkcal
 from rkcal import _compat
 from rkcal.calibration.density import Likelihood
 from rkcal.calibration.empirical import find_modes
@@ -40,14 +39,6 @@ def test_log_density_is_the_dense_formula_with_c_hat_inside():
     assert "Wrapped" not in kinds
 
 
-def emulated():
-    t, y = problems.pair_data()
-    eta = {"a": (1, 6), "k": (0.2, 3)}
-    return rkcal.Calibration(
-        rkcal.Emulator.from_simulator(problems.pair, t, eta, 8, random_seed=0), t, y, eta
-    )
-
-
 MODELS = {
     "scaled": lambda: problems.decaying(constraint="scaled", kernel="exponential"),
     "orthogonal": lambda: problems.decaying(constraint="orthogonal", kernel="matern32"),
@@ -57,7 +48,7 @@ MODELS = {
     "black box": lambda: problems.decaying(kernel=lambda d: np.exp(-(d**1.5))).replace(
         f=problems.hidden(problems.decay)
     ),
-    "emulator": emulated,
+    "emulator": problems.emulated,
 }
 
 

@@ -28,14 +28,6 @@ def named(x, **values):
     return values["a/b <b>$"] * x["durée/s"]
 
 
-def emulated():
-    t, y = problems.pair_data()
-    eta = {"a": (1, 6), "k": (0.2, 3)}
-    return rkcal.Calibration(
-        rkcal.Emulator.from_simulator(problems.pair, t, eta, 12, random_seed=0), t, y, eta
-    )
-
-
 MODELS = {
     "plain": (problems.decaying, {"f": problems.decay}),
     "orthogonal": (
@@ -65,7 +57,7 @@ MODELS = {
         lambda: rkcal.Calibration(lambda x, a: a, None, [1, 2, 4], (0, 9), discrepancy=None),
         {"f": lambda x, a: a},
     ),
-    "emulator": (emulated, {}),
+    "emulator": (problems.emulated, {}),
 }
 
 

@@ -1,0 +1,107 @@
+"""Check an estimator's data and options."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+from sklearn.exceptions import DataConversionWarning
+
+from rkcal._feedback import check_choice, listing
+from rkcal._tables import Table, pair_rows, read_table
+from rkcal.core import Array
+from rkcal.kriging.posterior import Trend
+
+
+@dataclass(frozen=True, eq=False)
+class _UserTrend:
+    """The user's basis function, which gets rows in the form that it was fitted with."""
+
+    function: Callable[[Any], Any]
+    inputs: Table
+
+    def __call__(self, rows: Array) -> Array:
+        basis = read_table(self.function(self.inputs.like(rows)), "trend(X)")
+        basis.require_finite()
+        if len(basis.values) != len(rows):
+            raise ValueError(
+                f"trend must return one row per row of X, but gave shape {basis.values.shape} for "
+                f"{len(rows)} rows. Build it with np.column_stack."
+            )
+        return basis.values
+
+
+def read_trend(trend: Any, inputs: Table) -> Trend:
+    if callable(trend):
+        return _UserTrend(trend, inputs)
+    check_choice("trend", trend, ("constant", "linear", None), also="a function that returns the basis")
+    return trend
+
+
+def read_theta(theta: Any, inputs: Table) -> Array | None:
+    if theta is None:
+        return None
+    if isinstance(theta, Mapping | pd.Series):
+        given = {str(name): value for name, value in theta.items()}
+        if set(given) != set(inputs.names):
+            raise ValueError(f"theta names {listing(given)}, but the inputs are {listing(inputs.names)}.")
+        theta = [given[name] for name in inputs.names]
+    try:
+        values = np.broadcast_to(np.asarray(theta, dtype=float), len(inputs.names))
+        if (values > 0).all():
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"theta must be a positive number, one for each of the {len(inputs.names)} input(s), or None to "
+        f"estimate it, not {theta!r}."
+    )
+
+
+def non_negative(name: str, value: Any, advice: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be one finite number that is 0 or more{advice}, not {value!r}.")
+    return float(value)
+
+
+def read_training(X: Any, y: Any) -> list[Table]:
+    """X and y through rkcal's door. Some messages carry the words that scikit-learn's checks look for."""
+    if y is None:
+        raise ValueError("Kriging requires y to be passed, but the target y is None.")
+    check_dense(X, "X")
+    check_dense(y, "y")
+    inputs, output = pair_rows(read_table(X, "X"), read_table(y, "y"))
+    if inputs.form == "vector" and isinstance(X, np.ndarray):
+        raise flat_error()
+    if output.values.shape[1] > 1:
+        raise ValueError(f"y has {output.values.shape[1]} columns. Fit one estimator to each.")
+    if output.form == "matrix":
+        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
+        warnings.warn(message, DataConversionWarning, stacklevel=4)
+    inputs.require_finite()
+    output.require_finite()
+    return [inputs, output]
+
+
+def check_dense(data: Any, name: str) -> None:
+    if issparse(data):
+        raise TypeError(f"{name} is sparse, and kriging needs dense data. Pass {name}.toarray().")
+    if not isinstance(data, np.ndarray):
+        return
+    if data.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: split {name} into its real and imaginary parts.")
+    if data.ndim == 2 and not data.shape[1]:
+        raise ValueError(f"{name} has 0 feature(s) (shape={data.shape}) while a minimum of 1 is required.")
+    if data.dtype == object and any(isinstance(item, dict | list | set) for item in data.flat):
+        raise TypeError(f"Each entry of the {name} argument must be a string of digits or a real number.")
+
+
+def flat_error() -> ValueError:
+    return ValueError(
+        "X is a flat array, but scikit-learn estimators take one row per point. Reshape your data: "
+        "X[:, None] for one input, or X[None] for one point."
+    )
