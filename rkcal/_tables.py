@@ -172,7 +172,8 @@ def _is_series(data: Any) -> bool:
 def _frame(data: Any, labels: list[Hashable], name: str) -> pd.DataFrame:
     columns = {label: data[label] for label in labels}
     try:
-        return pd.DataFrame({k: v if _is_series(v) else np.atleast_1d(v) for k, v in columns.items()})
+        columns = {k: v if _is_series(v) else np.asarray(v)[()] for k, v in columns.items()}
+        return pd.DataFrame(columns, index=None if any(map(np.ndim, columns.values())) else [0])
     except ValueError as error:
         raise ValueError(f"The columns of {name} must be flat and of one length ({error}).") from None
 

@@ -140,8 +140,8 @@ def _read_data(x: Any, y: Any, sigma: Any) -> tuple[Table | None, Table, Array |
     observed = ~np.isnan(y.values)
     if not observed.any(axis=0).all():
         raise ValueError(f"Column {names[observed.any(axis=0).argmin()]!r} of y has no measurement. Drop it.")
-    if not observed.any(axis=1).all():
-        y.take(~observed.any(axis=1)).require_finite()
+    if len(blank := y.index[~observed.any(axis=1)]):
+        raise ValueError(f"y has no measurement in any column of row {listing(blank)}. Drop such rows.")
     errors = np.full(y.values.shape, np.nan) if known else None
     for k, table in zip(known, tables[len(inputs) + 1 :], strict=True):
         measured = table.take(observed[:, k])

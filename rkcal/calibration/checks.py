@@ -1,16 +1,18 @@
 """Reasons not to trust a result, each in plain words with what to try."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from rkcal import _compat
 from rkcal._feedback import listing
 from rkcal.calibration.empirical import Mode, masses
 from rkcal.calibration.posterior import Posterior, Sampled, columns
-from rkcal.calibration.problem import Problem
+from rkcal.calibration.problem import Output, Problem
 from rkcal.core import Array
 
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
@@ -86,37 +88,56 @@ def of_modes(problem: Problem, modes: list[Mode], v: Array | None) -> list[str]:
 
 def of_fit(problem: Problem, mode: Mode, typical: Array, hyperpriors: bool) -> list[str]:
     """`typical` is the mode, or the posterior median."""
-    notes, priors = [], problem.priors.each
-    names = problem.parameters.names
-    for i, pull in zip(problem.searched, mode.pull, strict=True):
-        if i < problem.q and abs(pull) > 2:
-            notes.append(
-                f"eta[{names[i]}] is piled against its {'upper' if pull > 0 else 'lower'} bound, {mode.v[i]:.6g}: "
-                "the data pull it well past. Widen its prior, or check f and its units."
-            )
+    notes = list(_of_bounds(problem, mode, typical))
     for output in problem.outputs:
-        where = f"[{problem.y.names[output.column]}]" if len(problem.outputs) > 1 else ""
-        for name, i in (("tau", output.tau), ("sigma", output.sigma)):
-            if (
-                hyperpriors
-                and not priors[i].fixed
-                and priors[i].proper
-                and typical[i] > priors[i].quantile(0.999)
-            ):
-                notes.append(
-                    f"{name}{where} = {typical[i]:.3g} lies far in the tail of its prior, {priors[i]}. If f misses "
-                    f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
-                )
-        i = output.sigma if typical[output.sigma] else output.tau
-        if not priors[i].fixed and typical[i] < 3 * priors[i].low <= 3e-6 * output.scale:
-            name, way = ("sigma", "Give sigma the measurements' real precision") if i == output.sigma else (
-                "tau", "Use sigma to state the data's precision",
-            )  # fmt: skip
-            notes.append(
-                f"{name}{where} rests on its floor, {priors[i].low:.2g}: the model fits the data exactly, or "
-                f"replicates agree exactly, so the intervals are far too narrow for real measurements. {way}."
-            )
+        notes += _of_output(problem, output, typical, hyperpriors)
     return notes + _of_simulator(problem.simulator)
+
+
+def _of_bounds(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
+    seen = np.isfinite(problem.means)
+    ratio = np.linalg.norm(mode.value[seen]) / (np.linalg.norm(problem.means[seen]) + 1e-300)
+    for i, pull in zip(problem.parameters.priors.free, mode.pull, strict=False):
+        if abs(pull) > 2 and abs(typical[i] - mode.v[i]) < problem.priors.each[i].spread / 2:
+            yield (
+                f"eta[{problem.parameters.names[i]}] is piled against its {'upper' if pull > 0 else 'lower'} "
+                f"bound, {mode.v[i]:.6g}: the data pull it well past. Widen its prior, or check f and its units."
+            )
+    if mode.pull.any() and not problem.trend.terms and 0 < ratio < 0.02:
+        yield f"At its best, f is about {1 / ratio:.0f} times smaller than y. Check the units of x, y and eta."
+
+
+def _of_output(problem: Problem, output: Output, typical: Array, hyperpriors: bool) -> Iterator[str]:
+    priors, sigma = problem.priors.each, typical[output.sigma]
+    where = f"[{problem.y.names[output.column]}]" if len(problem.outputs) > 1 else ""
+    for name, i in (("tau", output.tau), ("sigma", output.sigma)):
+        if (
+            hyperpriors
+            and not priors[i].fixed
+            and priors[i].proper
+            and typical[i] > priors[i].quantile(0.999)
+        ):
+            yield (
+                f"{name}{where} = {typical[i]:.3g} lies far in the tail of its prior, {priors[i]}. If f misses "
+                f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
+            )
+    name, i = ("sigma", output.sigma) if sigma else ("tau", output.tau)
+    if not priors[i].fixed and typical[i] < 3 * priors[i].low <= 3e-6 * output.scale:
+        yield (
+            f"{name}{where} rests on its floor, {priors[i].low:.2g}: the model fits the data exactly, or "
+            "replicates agree exactly, so the intervals are far too narrow for real measurements. Give sigma "
+            "the measurements' real precision."
+        )
+    if priors[output.sigma].fixed and sigma and output.spare:
+        excess = output.scatter / sigma**2
+        if excess > 9 * output.spare and chdtrc(output.spare, excess) < 1e-6:
+            yield (
+                f"Replicates scatter {(excess / output.spare) ** 0.5:.0f} times as much as the given sigma{where} "
+                "allows, so the intervals are too narrow. Check its units, or use sigma=None to estimate it."
+            )
+    for name, span, prior in zip(problem.inputs, problem.sites.span, priors[output.theta], strict=False):
+        if not prior.fixed and (prior.quantile(0.01) > 1e3 * span or prior.quantile(0.99) < 1e-4 * span):
+            yield f"The prior of theta, {prior}, is out of all scale with {name}'s range, {span:.3g}. Check its units."
 
 
 def _of_simulator(simulator: Any) -> list[str]:
@@ -131,16 +152,34 @@ def _of_simulator(simulator: Any) -> list[str]:
 def same_f(posterior: Posterior, most: int | None = None) -> bool:
     """Whether f still gives the values that it gave during the calibration, to within its own noise."""
     problem = posterior.problem
-    if problem.simulator is None:
-        return True
     f, seen = problem.fresh().f, np.isfinite(problem.means)
     scale = np.repeat([output.scale for output in problem.outputs], len(problem.sites.rows))[seen]
     for eta, before in list(zip(*posterior.witness, strict=True))[:most]:
-        if (now := f(eta)) is None:
+        answers = (value[seen] for _ in range(4) if (value := f(eta)) is not None)  # f may fail by chance
+        if (now := next(answers, None)) is None:
             return False
-        change = np.abs(now - before)[seen] / (scale + np.abs(before[seen]) * 1e-3)
-        if change.max() > 1e-6 and (
-            (again := f(eta)) is None or change.max() > 20 * np.max(abs(again - now)[seen] / scale)
-        ):
+        change = np.max(np.abs(now - before[seen]) / (scale + 1e-3 * np.abs(now)))
+        if change > 1e-6 and change > 20 * np.max(np.abs(next(answers, now) - now) / scale):
             return False
     return True
+
+
+def at_new_rows(posterior: Posterior) -> str | None:
+    """Why f should not be trusted on other rows than the sites, if there is a reason."""
+    problem = posterior.problem
+    if problem.simulator is None or problem.emulated:
+        return None
+    if not same_f(posterior, 1):
+        return "f no longer gives the values that it was calibrated with. Restore it, or calibrate again."
+    (eta, *_), (before, *_) = posterior.witness
+    whole = before.reshape(len(problem.outputs), -1)
+    f = problem.fresh().f_at(problem.sites.rows[1::2])
+    if whole.shape[1] > 1 and (part := f(eta)) is not None:
+        scale = np.repeat([output.scale for output in problem.outputs], whole.shape[1] // 2)
+        apart = np.abs(part - whole[:, 1::2].ravel()) / scale
+        if np.any(apart > 0.03) and (again := f(eta)) is not None and np.array_equal(again, part):
+            return (
+                "f gives a row another value when other rows are left out, so predictions at new x are wrong. "
+                "Each value must depend on its own row alone: start an ODE from a fixed time, not from x[0]."
+            )
+    return None

@@ -69,12 +69,30 @@ def _figures(values: list[float], width: float) -> list[str]:
     return [f"{value:.{digits}g}" for value in values]
 
 
+def _sizes(posterior: Posterior) -> list[list[str]]:
+    """The discrepancy's size beside the noise's."""
+    problem = posterior.problem
+
+    def size(i: int, unit: float = 1.0) -> str:
+        if not posterior.sampled or problem.priors.each[i].fixed:
+            return f"{unit * posterior.centre[i]:.3g}"
+        lower, upper = unit * np.quantile(posterior.flat[:, i], [0.025, 0.975])
+        return f"{unit * posterior.centre[i]:.3g} ({lower:.2g} to {upper:.2g})"
+
+    rows = [["output", *["discrepancy (tau)"] * bool(problem.discrepancy), "noise (sigma)"]]
+    for output in problem.outputs:
+        name = problem.y.names[output.column] if problem.y.labels or len(problem.outputs) > 1 else "y"
+        noise = size(output.sigma, np.sqrt(np.mean(1 / output.weight)))
+        rows.append([name, *[size(output.tau)] * bool(problem.discrepancy), noise])
+    return rows
+
+
 def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
     problem, found, centre = posterior.problem, posterior.found, posterior.centre
     page: Page = [
         f"{problem.title()} by {'MCMC' if posterior.sampled else 'empirical Bayes'}: {_data(problem)}"
     ]
-    rows = [["parameter", "estimate", "95% interval", "width / prior's", ""]]
+    rows = [["parameter", "mean" if posterior.sampled else "mode", "95% interval", "width / prior's", ""]]
     for name, prior, value in zip(
         problem.parameters.names, problem.parameters.priors.each, centre, strict=False
     ):
@@ -89,13 +107,7 @@ def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
         narrowed = "" if not prior.proper else f"{share:.0%}" if share >= 0.01 else "<1%"
         rows.append([name, estimate, " to ".join(ends), narrowed, verdict])
     page += [rows] if problem.q else []
-    typical = np.median(posterior.flat, axis=0) if posterior.sampled else centre
-    sizes = [["output", *["discrepancy (tau)"] * bool(problem.discrepancy), "noise (sigma)"]]
-    for output in problem.outputs:
-        noise = np.sqrt(np.mean(1 / output.weight)) * typical[output.sigma]
-        name = problem.y.names[output.column] if problem.y.labels or len(problem.outputs) > 1 else "y"
-        sizes.append([name, *[f"{typical[output.tau]:.3g}"] * bool(problem.discrepancy), f"{noise:.3g}"])
-    page.append(sizes)
+    page.append(_sizes(posterior))
     if isinstance(found, Sampled):
         divergences, r_hat, ess = (
             int(found.statistics["diverging"].sum()),
@@ -107,10 +119,9 @@ def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
             f"{'Converged' if sound else 'Not converged'}: {len(found.v)} chains of {found.v.shape[1]} draws, "
             f"R-hat ≤ {r_hat:.3f}, ESS ≥ {ess:.0f}, {divergences} divergences."
         )
-    else:
-        page.append(
-            "θ, τ and σ are plugged in, so the intervals can be too narrow. sample() carries their uncertainty."
-        )
+    elif len(problem.hyper):
+        plugged = "θ, τ and σ are" if problem.discrepancy else "σ is"
+        page.append(f"{plugged} plugged in, so the intervals can be too narrow. sample() avoids that.")
     return page + [f"Warning: {note}" for note in posterior.notes]
 
 

@@ -28,6 +28,7 @@ class Mode:
     pull: Array  # how far past its bound, in standard deviations, the data draw each
     objective: float  # −2 log of the mode's mass, up to a constant
     steps: Array  # for finite differences of f
+    jumpy: list[int]  # the η in which f has no derivative
 
 
 class _Linearised:
@@ -70,7 +71,9 @@ class _Linearised:
         self.moving = ~self.surface.pinned(self.v, downhill)
         pull = np.where(self.moving, 0, downhill * np.linalg.norm(root, axis=1))
         objective = white @ white + self.penalty + logdet + self.rest(metric, self.v)[0]
-        return Mode(self.v, self.value, self.J, root, pull, float(objective), self.surface.steps)
+        return Mode(
+            self.v, self.value, self.J, root, pull, float(objective), self.surface.steps, self.surface.jumpy
+        )
 
     def rest(self, metric: Metric, v: Array) -> tuple[float, Array]:
         """The terms without η, and the gradient of the hyperpriors' share."""
@@ -223,7 +226,7 @@ def find_modes(problem: Problem, hyperpriors: bool, tick: Callable[[], Any]) -> 
     if problem.constraint == "orthogonal":
         problem, optima = orthogonal.constrained(surface, *optima[0][:2]), optima[:1]
         tuned, surface = surface, Surface(problem, tick)
-        surface.steps, surface.smooth = tuned.steps, tuned.smooth
+        surface.steps, surface.smooth, surface.jumpy = tuned.steps, tuned.smooth, tuned.jumpy
     small = problem.thinned(SUBSET) if max(len(o.sites) for o in problem.outputs) > SUBSET else problem
     try:
         modes = _distinct(

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from rkcal._feedback import progress, warn
+from rkcal._feedback import listing, progress, warn
 from rkcal.calibration import checks
 from rkcal.calibration.empirical import Mode, find_modes, masses
 from rkcal.calibration.nuts import Settings
@@ -18,7 +18,7 @@ MOST_SITES = {"fit": 12_000, "sample": 2_000}
 LONG = 600  # seconds
 
 # Where the user leaves target_accept open, a run that is nearly sound is repeated with more care.
-_ATTEMPTS = ((0.92, 1), (0.98, 2), (0.997, 2))  # target_accept and thinning
+_ATTEMPTS = ((0.92, 1), (0.98, 2), (0.995, 4))  # target_accept and thinning
 
 
 def _check_size(problem: Problem, path: str, calls: int) -> None:
@@ -57,6 +57,10 @@ def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Posterior:
         problem, modes = find_modes(problem.fresh(), hyperpriors, bar.update)
         found = Normal.at(problem, modes[0])
     notes = checks.of_modes(problem, modes, None) + checks.of_fit(problem, modes[0], found.v, hyperpriors)
+    if jumpy := [f"eta[{problem.parameters.names[j]}]" for j in modes[0].jumpy]:
+        notes.append(
+            f"f jumps as {listing(jumpy)} changes, so fit()'s intervals cannot be trusted. Use sample()."
+        )
     return _finish(problem, found, modes[0], notes)
 
 
@@ -101,7 +105,7 @@ def sample(
                 count, length = found.v.shape[:2]
                 lasting.insert(0, f"Sampling was interrupted: this is {count} chain(s) of {length} draws.")
             notes = lasting + checks.of_chains(problem, found, table, target_accept)
-            close = not attempt and own.chains * own.draws >= 2000 and table["r_hat"].max() < 1.1
+            close = own.chains * own.draws >= 2000 and table["r_hat"].max() < 1.1
             curable = close or found.statistics["diverging"].any() or checks.stranded(found.statistics["lp"])
             if lasting or not (notes and curable):
                 break

@@ -177,7 +177,7 @@ def variables(problem: Problem, v: Array, geomean: Array) -> dict[str, Variable]
 def columns(problem: Problem, v: Array, geomean: Array) -> dict[str, Array]:
     """The same, one free number at a time, labelled as ArviZ labels them."""
     return {
-        label: variable.values.reshape(*v.shape[:-1], -1)[..., i]
+        label: variable.values.reshape(*v.shape[:-1], variable.free.size)[..., i]
         for name, variable in variables(problem, v, geomean).items()
         for i, label in enumerate(variable.labels(name))
         if variable.free.ravel()[i]

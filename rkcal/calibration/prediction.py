@@ -1,6 +1,5 @@
 """Condition on the data, and carry the posterior to any rows of x."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,12 +36,13 @@ class Predictor:
         self.f = own.f_at(rows, slice(0)) if of != "discrepancy" else lambda eta: np.zeros(self.size)
         self.emulated = problem.emulated and of != "discrepancy"
 
-    def mean(self, v: Array, on_sites: Array) -> Array:
-        """f and the trend, before conditioning."""
+    def mean(self, v: Array, on_sites: Array) -> Array | None:
+        """f and the trend, before conditioning. None where f fails."""
         value = on_sites if self.on_sites and self.of != "discrepancy" else self.f(v[: self.problem.q])
-        if value is None:
-            raise ValueError(f"f cannot be evaluated on these rows of x: {self.own.simulator.tally.first}.")
-        return value + self.problem.trend_at(self.basis, v)
+        return None if value is None else value + self.problem.trend_at(self.basis, v)
+
+    def failure(self) -> ValueError:
+        return ValueError(f"f cannot be evaluated on these rows of x: {self.own.simulator.tally.first}.")
 
     def reach(self, errors: Errors, joint: bool) -> tuple[Index, Array | None, Array]:
         """A block's places in the flat vector, L⁻¹ times their covariance with the data, and their own."""
@@ -84,22 +84,35 @@ class Predictor:
                 mean[places] += root @ rng.standard_normal((root.shape[1], *mean.shape[1:]))
         return np.maximum(variance, 0)
 
-    def each(self, posterior: Posterior, chosen: Index, rng: Any = None) -> Iterator[tuple[Array, Array]]:
-        """The mean (or with `rng` a draw) and the variance, for each chosen draw of a chain."""
+    def each(self, posterior: Posterior, chosen: Index, rng: Any = None) -> tuple[Array, Array, Array]:
+        """The mean (or with `rng` a draw), the variance and v, for each chosen draw at which f works."""
         problem = self.problem
-        for i in chosen:
+        found: list[tuple[Array, Array, Array]] = []
+        for count, i in enumerate(chosen, 1):
             v, value = posterior.flat[i], posterior.value(i)
-            mean = self.mean(v, value)
-            if self.of == "model" and not self.emulated:
-                yield mean, np.zeros(self.size)
-                continue
-            residual = problem.means - value - problem.trend_at(problem.basis, v)
-            yield mean, self.condition(Metric(problem, v, problem.extra(v), False), mean, residual, rng)
+            if (mean := self.mean(v, value)) is None:
+                if not found and count >= min(len(chosen), 100):
+                    raise self.failure()
+            elif self.of == "model" and not self.emulated:
+                found.append((mean, np.zeros(self.size), v))
+            else:
+                residual = problem.means - value - problem.trend_at(problem.basis, v)
+                metric = Metric(problem, v, problem.extra(v), integrate=False)
+                found.append((mean, self.condition(metric, mean, residual, rng), v))
+        if len(found) < len(chosen):
+            warn(
+                f"f failed for {len(chosen) - len(found)} of {len(chosen)} draws, which the prediction leaves "
+                f"out. The first: {self.own.simulator.tally.first}."
+            )
+        means, variances, vectors = map(np.array, zip(*found, strict=True))
+        return means, variances, vectors
 
     def tangent(self, normal: Normal) -> tuple[Array, Array]:
         """After `fit()`: the mean here and the residual on the sites, then their slopes in η and β."""
         problem, v = self.problem, normal.v
         betas, mean = normal.places[normal.slopes.shape[1] :], self.mean(v, normal.value)
+        if mean is None:
+            raise self.failure()
         own = normal.slopes
         if not self.on_sites or self.of == "discrepancy":
             own = slopes(problem, self.f, v, mean - problem.trend_at(self.basis, v), normal.steps)
@@ -120,14 +133,12 @@ class Predictor:
             )
             v = normal.v[None]
         else:
-            chosen = representative(posterior)
-            means, variances = map(np.array, zip(*self.each(posterior, chosen), strict=True))
-            v = posterior.flat[chosen]
+            means, variances, v = self.each(posterior, representative(posterior))
         return self.checked(means), variances, v
 
     def draws(self, posterior: Posterior, chosen: Index, rng: np.random.Generator) -> Array:
         if not isinstance(normal := posterior.found, Normal):
-            return self.checked(np.array([draw for draw, _ in self.each(posterior, chosen, rng)]))
+            return self.checked(np.resize(self.each(posterior, chosen, rng)[0], (len(chosen), self.size)))
         moves = np.column_stack([np.ones(len(chosen)), (posterior.flat[chosen] - normal.v)[:, normal.places]])
         mean, residual = (matrix @ moves.T for matrix in self.tangent(normal))
         self.condition(posterior.metric, mean, residual, rng)

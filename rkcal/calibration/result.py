@@ -204,10 +204,8 @@ class Result:
             raise ValueError("This model has no inputs, so leave x out.")
         else:
             shown = rows = problem.x.matching(x)
-            if of != "discrepancy" and not checks.same_f(self._posterior, 1):
-                warn(
-                    "f no longer gives the values that it was calibrated with. Restore it, or calibrate again."
-                )
+            if of != "discrepancy" and (doubt := checks.at_new_rows(self._posterior)):
+                warn(doubt)
         if sigma is not None and of != "observation":
             raise ValueError("sigma is the noise of a new measurement, so it needs of='observation'.")
         if of != "observation":

@@ -15,6 +15,7 @@ Call = Callable[[Array], Array | None]
 
 # A pull to the prior's centre, in χ² per prior variance. It settles flat directions, and moves nothing else.
 _TIE_BREAK = 1e-7
+_LEVELS = (np.arange(64) + 0.5) / 64
 
 
 def difference(problem: Problem, f: Call, eta: Array, value: Array, j: int, step: float, both: bool) -> Array:
@@ -51,6 +52,7 @@ class Surface:
         self.steps = np.array([1e-4 * prior.spread for prior in problem.parameters.priors.each])
         self.observed = np.isfinite(problem.means)
         self.smooth = True  # whether f's noise is negligible
+        self.jumpy: list[int] = []  # the η in which f has no derivative
         count = min(max(64 * len(self.free), 128), 1024, max(32, 20_000_000 // len(problem.means)))
         self.unit = sobol(count, len(self.places)) if len(self.free) else np.full((1, len(self.places)), 0.5)
         self.screen: list[tuple[Array, Array | None]] = []
@@ -68,21 +70,26 @@ class Surface:
 
     def tune_steps(self, v: Array, value: Array) -> None:
         """Shrink each step until the derivative stops settling: a solver's noise needs a long one."""
-        eta, self.smooth = v[: self.problem.q], True
+        eta, self.smooth, self.jumpy = v[: self.problem.q], True, []
+        felt = 1e-6 * np.linalg.norm(self.problem.means[self.observed])
         for j, prior in zip(self.free, self.priors.each, strict=False):
-            best, previous = np.inf, None
-            for step in prior.spread * 10.0 ** -np.arange(0.5, 11):
+            best, self.steps[j] = 0.5, 0.3 * prior.spread
+            first = previous = difference(self.problem, self.f, eta, value, j, self.steps[j], True)[
+                self.observed
+            ]
+            for step in 0.3 * prior.spread * 10.0 ** -np.arange(1, 11):
                 slope = difference(self.problem, self.f, eta, value, j, step, True)[self.observed]
-                if previous is not None:
-                    change = np.linalg.norm(slope - previous) / (np.linalg.norm(previous) + 1e-300)
-                    if change >= best and (best < 0.1 or not slope.any()):
-                        break
-                    if change < best:
-                        best, self.steps[j] = change, step * (3 if change < 1e-3 else 10)
-                    if change < 1e-6:
-                        break
+                change = np.linalg.norm(slope - previous) / (np.linalg.norm(previous) + 1e-300)
+                if change >= best and (best < 0.1 or not slope.any()):
+                    break
+                if change < best:
+                    best, self.steps[j] = change, step * (3 if change < 1e-3 else 10)
+                if change < 1e-6:
+                    break
                 previous = slope
             self.smooth &= bool(best < 1e-4)
+            if best == 0.5 and np.linalg.norm(first) * prior.spread > felt:
+                self.jumpy.append(j)
 
     def penalty(self, v: Array, weight: float) -> tuple[float, Array, Array]:
         """−2 log prior times `weight`, half its gradient, and a root of half its Hessian."""
@@ -151,7 +158,9 @@ class Surface:
                 self.screen.append((phi, self.f(v[: self.problem.q])))
         alive = [i for i, (_, value) in enumerate(self.screen) if value is not None]
         starts = np.tile(template, (len(alive), 1))
-        starts[:, self.places] = np.reshape([self.screen[i][0] for i in alive], (len(alive), -1))
+        starts[:, self.places] = np.reshape(
+            [self.screen[i][0] for i in alive], (len(alive), len(self.places))
+        )
         values: list[Any] = [self.screen[i][1] for i in alive]
         if not alive:
             raise ValueError(f"f failed all over eta's prior: {self.problem.simulator.tally.first}.")
@@ -216,7 +225,16 @@ def plain_metric(problem: Problem) -> Metric:
 
 def least_squares(surface: Surface) -> list[tuple[Array, Array, float]]:
     """The local optima of ordinary least squares inside the priors' support, with the best one polished."""
-    metric = plain_metric(surface.problem)
-    optima = surface.optima(surface.problem.start, metric, 0)
+    problem, metric = surface.problem, plain_metric(surface.problem)
+    optima = surface.optima(problem.start, metric, 0)
     surface.tune_steps(*optima[0][:2])
-    return [surface.descend(*optima[0][:2], metric, 0), *optima[1:]]
+    v, value, cost = surface.descend(*optima[0][:2], metric, 0)
+    for j in surface.jumpy * 2:  # a descent cannot cross a plateau
+        for trial in np.tile(v, (64, 1)) + np.outer(
+            problem.priors.each[j].quantile(_LEVELS) - v[j], np.eye(len(v))[j]
+        ):
+            found = surface.f(trial[: problem.q])
+            if found is not None and (new := np.sum(metric(surface.residual(trial, found)) ** 2)) < cost:
+                v, value, cost = trial, found, new
+        v, value, cost = surface.descend(v, value, metric, 0)
+    return [(v, value, cost), *optima[1:]]

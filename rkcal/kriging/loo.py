@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.core.kernels import squared_distances
 from rkcal.kriging.posterior import Posterior
 
@@ -56,3 +56,15 @@ def _limit_sites(posterior: Posterior) -> tuple[Array, Array]:
     q = np.einsum("ij,ij->i", weights, np.exp(log_r, out=log_r))
     variance = inverse + np.maximum(q, 0) * (1 / total - np.exp(shift)) ** 2
     return weights @ posterior.means / total, variance
+
+
+def leave_groups_out(posterior: Posterior, groups: Index) -> tuple[Array, Array]:
+    """Each training row's mean and sd, with the noise, given only the rows of the other groups."""
+    precision, site = posterior.gaussian.precision(), posterior.sites.of_row
+    mean, variance = np.empty((2, len(precision)))
+    for group in np.unique(groups):
+        own = np.unique(site[groups == group])
+        inverse, s = np.linalg.pinv(precision[np.ix_(own, own)], hermitian=True), posterior.s[own]
+        mean[own] = posterior.means[own] - inverse @ posterior.alpha[own] / s
+        variance[own] = inverse.diagonal() / s**2 + posterior.noise * (1 - 1 / posterior.counts[own])
+    return mean[site], posterior.nu * np.sqrt(np.maximum(variance[site], 0))

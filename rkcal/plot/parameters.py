@@ -44,14 +44,14 @@ def _density(draws: Array, prior: Prior) -> tuple[Array, Array]:
 
 
 def posterior(results: Any, *, ax: Axes | None = None) -> Figure:
-    """The posterior density of each parameter of f, over its prior."""
+    """The posterior density of each parameter of f, over its prior, with its median and 95% interval below."""
     found = entries(results, same_columns=False)
     legend: dict[str, Any] = {}
     names = list(dict.fromkeys(name for entry in found for name in _free(entry.result._problem)))
     figure, axes = panels(len(names), ax)
     for name, panel in zip(names, axes, strict=True):
         spans, priors = [], []
-        for entry in found:
+        for row, entry in enumerate(found):
             problem = entry.result._problem
             if (i := _free(problem).get(name)) is not None:
                 priors.append(problem.parameters.priors.each[i])
@@ -59,23 +59,31 @@ def posterior(results: Any, *, ax: Axes | None = None) -> Figure:
                 (legend[entry.name],) = panel.plot(grid, density, color=entry.colour)
                 if len(found) == 1:  # overlapping fills would turn the grey of the prior
                     panel.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
+                # Bars under the axis stay readable when one density is a needle beside another.
+                ends = np.quantile(entry.result._posterior.flat[:, i], [0.025, 0.5, 0.975])
+                level, place = np.full(3, 0.04 * (len(found) - row)), panel.get_xaxis_transform()
+                panel.plot(
+                    ends, level, "o-", color=entry.colour, markevery=[1], markersize=4, transform=place
+                )
                 spans += [grid[0], grid[-1]]
         low, high = min(spans), max(spans)
+        top = panel.get_ylim()[1]
         if priors[0].proper:
             shares = np.linspace(1e-4, 1 - 1e-4, 60 if priors[0].family == "other" else 2000)
             points = priors[0].quantile(shares)
             height = np.diff(shares) / np.maximum(np.diff(points), 1e-300)
-            top = max(panel.get_ylim()[1], 1.05 * np.median(height))
+            top = max(top, 1.05 * np.median(height))
             legend["prior"] = panel.stairs(height, points, fill=True, color="0.85", zorder=0)
             reach = (high - low) / 2  # as much of the prior as leaves the posterior readable
             low, high = min(low, max(points[0], low - reach)), max(high, min(points[-1], high + reach))
-            panel.set_ylim(0, top)
+        strip = min(0.04 * (len(found) + 1), 0.6)
+        panel.set_ylim(-top * strip / (1 - strip), top)
         margin = 0.03 * (high - low)
         panel.set(xlim=(low - margin, high + margin), xlabel=literal(name), ylabel="density", yticks=[])
     return finish(figure, ax, dict(sorted(legend.items(), key=lambda item: item[0] == "prior")))
 
 
-def stability(result: Any, *, theta: Any = None, ax: Axes | None = None) -> Figure:
+def stability(result: Any, *, theta: Any = None, ax: Axes | None = None, progressbar: bool = True) -> Figure:
     """The estimate of η against the length scale θ, for KOH and RK-KOH, beside least squares.
 
     It takes a result or a `Calibration`, and refits it at each θ by the paper's empirical Bayes.
@@ -96,7 +104,11 @@ def stability(result: Any, *, theta: Any = None, ax: Axes | None = None) -> Figu
     if grid.ndim != 1 or not np.all((grid > 0) & np.isfinite(grid)):
         raise ValueError(f"theta must be a list of positive numbers, not {theta!r}.")
     estimates: dict[str, list[Array]] = {"rational": [], "stationary": []}
-    with blas_threads(problem.size), np.errstate(all="ignore"), progress("Refitting", 2 * len(grid)) as bar:
+    with (
+        blas_threads(problem.size),
+        np.errstate(all="ignore"),
+        progress("Refitting", 2 * len(grid), progressbar) as bar,
+    ):
         plain = least_squares(Surface(_held(problem, "stationary", sites.span)))[0][0]
         for kind, found in estimates.items():
             for value in grid:

@@ -83,7 +83,8 @@ def _of_model(model: Any, leave_out: str) -> _Outputs:
         names, values = [model._output], model._y[:, None]
     else:
         raise TypeError(
-            f"loo takes a result, an Emulator or a fitted kriging estimator, not {type(model).__name__}."
+            f"loo takes a result, an Emulator or a fitted kriging estimator, not {type(model).__name__}. "
+            "For a Pipeline, pass its last step."
         )
     z = np.divide(values - mean, sd, out=np.zeros(sd.shape), where=sd > 0)
     return {name: (mean[:, k].ravel(), z[:, k].ravel()) for k, name in enumerate(names)}

@@ -17,6 +17,7 @@ from rkcal.core.sequence import sobol
 from rkcal.core.sites import find_sites
 from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.kriging.fitting import MOST_SITES
+from rkcal.kriging.loo import leave_groups_out
 from rkcal.kriging.posterior import Posterior
 from rkcal.priors.reading import Parameters, read_eta
 from rkcal.simulators.components import Components, bridging_theta, decompose
@@ -212,7 +213,8 @@ class Emulator:
     def loo(self) -> pd.DataFrame:
         """How well each run is predicted from the others, with a row per output. It warns if that is poorly.
 
-        `rmse` is in the output's units, `r2` is the share of the runs' variance that is explained, and
+        Runs that share all their parameters are left out together. `rmse` is in the
+        output's units, `r2` is the share of the runs' variance that is explained, and
         `coverage` is that of the 95% intervals.
         """
         values, mean, sd = self._leave_one_out()
@@ -251,6 +253,9 @@ class Emulator:
                 "With several outputs kriging's sigma must be 0 or None: it acts on their components."
             )
         self._models, held_out = [], []
+        # A curve may be given as many rows with one η. Each is then no test of the others.
+        setting = np.unique(X[self._parameters], axis=0, return_inverse=True)[1]
+        grouped = 2 <= setting.max() < len(X) - 1
         with progress("Fitting the emulator", scores.shape[1], progressbar) as bar:
             for score in scores.T:
                 # Components share one design, so only a lone output may thin its clusters.
@@ -260,7 +265,8 @@ class Emulator:
                     theta = bridging_theta(fitted._posterior, self._probes(X.to_numpy()))
                     fitted = fitted if theta is None else clone(kriging).set_params(theta=theta).fit(X, score)
                 self._models.append(fitted._posterior)
-                held_out.append(fitted.loo())
+                whole = grouped and not fitted._posterior.limit and fitted._kept.all()
+                held_out.append(leave_groups_out(fitted._posterior, setting) if whole else fitted.loo())
                 bar.update()
         self._held_out = [values.copy(), *np.transpose(held_out, (1, 2, 0))]
 

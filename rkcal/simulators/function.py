@@ -35,6 +35,11 @@ def as_columns(returned: Any, n_rows: int, outputs: Sequence[str] | None) -> tup
         values = values.reshape(n_rows, -1)
     if values.ndim != 2 or len(values) != n_rows or (outputs is not None and values.shape[1] != len(outputs)):
         wanted = (n_rows,) if outputs is None or len(outputs) == 1 else (n_rows, len(outputs))
+        if n_rows == 1 and outputs is not None:
+            raise ValueError(
+                f"f returned {values.size} values for one experiment, but y has {len(outputs)} column(s). "
+                "Each row of y is a repeat and each column an output, so a single shot is y=[[a, b, ...]]."
+            )
         raise ValueError(
             f"f returned shape {shape} for {n_rows} row(s) of x, where {wanted} is needed: one value per row "
             "and output. f gets the distinct rows of x, or new points, so it must take its length from x."
@@ -84,8 +89,8 @@ class Function:
         except TypeError as error:
             call = ", ".join(["x", *["eta"] * len(arguments), *(f"{name}=..." for name in keywords)])
             raise TypeError(
-                f"f{signature} cannot be called as f({call}): {error}. Give eta as a dict with a prior for "
-                "each of f's parameters, such as eta={'g': (6, 14)}."
+                f"f{signature} cannot be called as f({call}): {error}. All inputs arrive together in its first "
+                "argument, and each other argument needs a prior, such as eta={'g': (6, 14)}."
             ) from None
 
     def fresh(self) -> "Function":

@@ -60,9 +60,7 @@ class Store:
             raise self._refusal(f"has the newer format version {found['version']}; upgrade rkcal") from None
         for key, value in json.loads(json.dumps(purpose)).items():
             if not _same(made_for.get(key), value):
-                raise self._refusal(
-                    f"was made for other {key}: {made_for.get(key)!s:.200}, not {value!s:.200}"
-                )
+                raise self._refusal(f"was made for other {key}, which its store.json lists")
         if chosen and seed != self.seed:
             raise self._refusal(f"was made with random_seed={self.seed}, not {seed}")
 

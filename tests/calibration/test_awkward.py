@@ -1,5 +1,7 @@
 """Degenerate problems give a sound answer or a plain warning, by both paths."""
 
+import re
+
 import numpy as np
 import problems
 import pytest
@@ -108,3 +110,29 @@ def test_no_nugget_and_no_noise_gives_advice_not_a_linalg_error():
     with pytest.raises(ValueError, match="larger nugget") as caught:
         problems.plumlee(nugget=0, sigma=0, theta=50).fit()
     assert not isinstance(caught.value, np.linalg.LinAlgError)
+
+
+@both
+@pytest.mark.parametrize("discrepancy", ["rational", None])
+@pytest.mark.parametrize(("f", "eta"), [(problems.line, 4), (lambda x: 4 * x, None)])
+def test_a_model_with_nothing_to_calibrate(run, f, eta, discrepancy):
+    result = run(rkcal.Calibration(f, X, Y, eta, discrepancy=discrepancy))
+    np.testing.assert_allclose(result.predict(of="model")["mean"], 4 * X)
+    expected = 0.02 if discrepancy else np.sqrt(np.mean((Y - 4 * X) ** 2))
+    assert result.summary().loc["sigma", "mean"] == pytest.approx(expected, rel=0.35)
+    assert result.idata.log_likelihood["y"].shape[2] == 17
+    assert "noise" in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"sigma": 0.002}, "Replicates scatter 17 times"),
+        ({"theta": (1e5, 1e6)}, "out of all scale"),
+        ({"y": 1e4 * problems.decay_data()[1]}, "times smaller than y"),
+    ],
+)
+def test_mistakes_in_units_are_noticed(change, message):
+    with pytest.warns(rkcal.CalibrationWarning) as caught:
+        problems.decaying().replace(**change).fit()
+    assert any(re.search(message, str(warning.message)) for warning in caught)

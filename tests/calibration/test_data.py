@@ -93,6 +93,8 @@ def test_prediction_columns_go_by_name():
         xr.Dataset.from_dataframe(shuffled),
     ):
         xr.testing.assert_identical(result.predict(given), result.predict(x.to_numpy()))
+    held = result.predict({"load": [0.1, 0.2], "speed": 0.5, "angle": 0.3})
+    xr.testing.assert_identical(held, result.predict([[0.1, 0.5, 0.3], [0.2, 0.5, 0.3]]))
     with pytest.raises(ValueError, match="no column 'load'"):
         result.predict(x.drop(columns="load"))
 

@@ -94,3 +94,33 @@ print(rkcal.Calibration(f, {X.tolist()}, {Y.tolist()}, (0, 8), discrepancy=None)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert math.isclose(float(done.stdout), 3.958, abs_tol=0.03)
+
+
+@pytest.mark.parametrize("edge", [3.2, 4.2, 6.7])
+def test_fit_finds_a_step_and_says_not_to_trust_its_interval(edge):
+    def f(x, edge, slope):
+        return slope * x + (x >= edge)
+
+    x = np.linspace(0, 10, 21)
+    y = f(x, edge, 0.5) + np.random.default_rng(0).normal(0, 0.1, 21)
+    with pytest.warns(rkcal.CalibrationWarning, match=r"f jumps as eta\[edge\]"):
+        result = rkcal.Calibration(f, x, y, {"edge": (1, 9), "slope": (0, 2)}, discrepancy=None).fit()
+    assert np.array_equal(x >= result.eta["edge"], x >= edge)
+
+
+def test_predictions_survive_an_f_that_fails_by_chance():
+    rng = np.random.default_rng(0)
+    result = problems.brief(
+        problems.plumlee(discrepancy=None).replace(
+            f=lambda x, eta: float(eta) * x if rng.random() > 0.03 else 1 / 0
+        )
+    )
+    with pytest.warns(rkcal.CalibrationWarning, match=r"f failed for \d+ of \d+ draws"):
+        assert result.predict([1.0])["mean"].item() == pytest.approx(result.eta[0], abs=0.02)
+        assert np.isfinite(result.draw([1.0], size=300)).sum() == 300
+
+
+def test_an_f_that_starts_from_its_first_row_is_caught_when_predicting():
+    result = problems.plumlee().replace(f=lambda x, eta: eta * (x - x[0])).fit()
+    with pytest.warns(rkcal.CalibrationWarning, match="another value when other rows are left out"):
+        result.predict([0.5])

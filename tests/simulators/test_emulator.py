@@ -197,3 +197,15 @@ def test_the_flyer_plate(shared):
     assert "Converged" in repr(result)
     band = result.predict(of="observation", level=0.99)
     assert np.all((band["lower"].values < field) & (field < band["upper"].values))
+
+
+def test_loo_leaves_out_a_whole_curve():
+    runs = pd.DataFrame(
+        [(t, k) for k in (0.3, 0.9, 1.4, 2.2, 3.0) for t in np.linspace(0, 3, 6)], columns=["t", "k"]
+    )
+    runs["y"], kriging, misses = np.exp(-runs["k"] * runs["t"]), OrdinaryKriging("matern52", theta=2), []
+    for _, held in runs.groupby("k"):
+        rest = runs.drop(held.index)
+        misses += [*(kriging.fit(rest[["t", "k"]], rest["y"]).predict(held) - held["y"])]
+    found = Emulator(runs, "t", "k", "y", kriging=kriging).loo().loc["y", "rmse"]
+    assert found == pytest.approx(np.sqrt(np.mean(np.square(misses))), rel=1e-6)
