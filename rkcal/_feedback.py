@@ -67,4 +67,7 @@ class _Bar(tqdm):
 
 def progress(description: str, total: int | None = None, show: bool = True, delay: float = 2.0) -> tqdm:
     """A progress bar, for a `with` block, that appears once the work has taken `delay` seconds."""
-    return _Bar(desc=description, total=total, disable=not show, delay=delay, miniters=0, mininterval=0.2)
+    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # notebooks paint stderr as an error
+    return _Bar(
+        desc=description, total=total, file=stream, disable=not show, delay=delay, miniters=0, mininterval=0.2
+    )

@@ -15,6 +15,7 @@ from rkcal.calibration.posterior import Posterior, Sampled, columns
 from rkcal.calibration.problem import Output, Problem
 from rkcal.core import Array
 
+R_HAT = 1.01
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
 
 
@@ -36,21 +37,29 @@ def convergence(problem: Problem, sampled: Sampled) -> pd.DataFrame:
     return table
 
 
+def mixed(sampled: Sampled, table: pd.DataFrame) -> bool:
+    return bool(np.all((table["r_hat"] <= R_HAT) & (table["ess"] >= _enough(sampled))))
+
+
+def _enough(sampled: Sampled) -> int:
+    return 100 * min(len(sampled.v), 4)
+
+
 def of_chains(problem: Problem, sampled: Sampled, table: pd.DataFrame, target_accept: float) -> list[str]:
-    notes, chains = [], len(sampled.v)
+    notes, enough = [], _enough(sampled)
     unmixed, scarce = (
-        table.index[~(table["r_hat"] <= 1.01)],
-        table.index[~(table["ess"] >= 100 * min(chains, 4))],
+        table.index[~(table["r_hat"] <= R_HAT)],
+        table.index[~(table["ess"] >= enough)],
     )
     if len(unmixed):
         notes.append(
             f"The chains disagree about {listing(unmixed)} (R-hat up to {table['r_hat'].max():.3f}; it should be "
-            "at most 1.01). Sample with more draws and tune, or narrow the priors."
+            f"at most {R_HAT}). Sample with more draws and tune, or narrow the priors."
         )
     if len(scarce):
         notes.append(
             f"There are too few effective draws of {listing(scarce)} (ESS down to {table['ess'].min():.0f}; it "
-            f"should be at least {100 * min(chains, 4)}). Sample with more draws."
+            f"should be at least {enough}). Sample with more draws."
         )
     count = int(sampled.statistics["diverging"].sum())
     # A trajectory that ends where f fails counts as a divergence, and has its own warning.

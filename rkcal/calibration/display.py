@@ -5,6 +5,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from rkcal.calibration.checks import mixed
 from rkcal.calibration.noise import own_errors
 from rkcal.calibration.posterior import Posterior, Sampled
 from rkcal.calibration.problem import Output, Problem
@@ -114,7 +115,7 @@ def of_result(posterior: Posterior, summary: pd.DataFrame) -> Page:
             summary["r_hat"].max(),
             summary["ess"].min(),
         )
-        sound = r_hat <= 1.01 and ess >= 100 * min(len(found.v), 4) and not divergences
+        sound = mixed(found, summary) and not divergences
         page.append(
             f"{'Converged' if sound else 'Not converged'}: {len(found.v)} chains of {found.v.shape[1]} draws, "
             f"R-hat ≤ {r_hat:.3f}, ESS ≥ {ess:.0f}, {divergences} divergences."

@@ -17,8 +17,7 @@ from rkcal.simulators.probing import trial_values
 MOST_SITES = {"fit": 12_000, "sample": 2_000}
 LONG = 600  # seconds
 
-# Where the user leaves target_accept open, a run that is nearly sound is repeated with more care.
-_ATTEMPTS = ((0.92, 1), (0.98, 2), (0.995, 4))  # target_accept and thinning
+TARGET_ACCEPT = 0.92
 
 
 def _check_size(problem: Problem, path: str, calls: int) -> None:
@@ -67,7 +66,7 @@ def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Posterior:
 def sample(
     problem: Problem, settings: Settings, careful: bool, rng: np.random.Generator, show: bool
 ) -> Posterior:
-    """`careful` allows the further attempts."""
+    """With `careful`, a cheap run that is nearly sound is repeated with smaller steps or longer chains."""
     from rkcal.calibration.sampler import Sampler
 
     total = settings.chains * (settings.tune + settings.draws)
@@ -84,12 +83,11 @@ def sample(
             warn(
                 f"sample() will need roughly {cost / 60:.0f} minutes of processor time. fit() is far quicker."
             )
-        attempts = _ATTEMPTS[: None if sampler.cheap else 1] if careful else ((settings.target_accept, 1),)
-        for attempt, (target_accept, thin) in enumerate(attempts):
-            title = "Sampling again, with smaller steps" if attempt else "Sampling"
-            own, chains = settings._replace(target_accept=target_accept, thin=thin), None
+        own = settings
+        for attempt in range(3 if careful and sampler.cheap else 1):
+            title, chains = "Sampling again, with more care" if attempt else "Sampling", None
             with (
-                progress(title, own.chains * (own.tune + own.draws * thin), show, delay=0) as bar,
+                progress(title, own.chains * (own.tune + own.draws * own.thin), show, delay=0) as bar,
                 suppress(KeyboardInterrupt),  # during the warm-up
             ):
                 chains = sampler.run(own, int(rng.integers(2**62)), bar)
@@ -104,9 +102,11 @@ def sample(
             if chains.interrupted:
                 count, length = found.v.shape[:2]
                 lasting.insert(0, f"Sampling was interrupted: this is {count} chain(s) of {length} draws.")
-            notes = lasting + checks.of_chains(problem, found, table, target_accept)
+            notes = lasting + checks.of_chains(problem, found, table, own.target_accept)
+            diverged, mixed = found.statistics["diverging"].any(), checks.mixed(found, table)
             close = own.chains * own.draws >= 2000 and table["r_hat"].max() < 1.1
-            curable = close or found.statistics["diverging"].any() or checks.stranded(found.statistics["lp"])
-            if lasting or not (notes and curable):
+            if lasting or not notes or not (diverged or close or checks.stranded(found.statistics["lp"])):
                 break
+            target_accept = 1 - (1 - own.target_accept) / 4 if diverged else own.target_accept
+            own = own._replace(target_accept=target_accept, thin=own.thin * (2 if close and not mixed else 1))
     return _finish(problem, found, modes[0], notes)

@@ -151,7 +151,7 @@ class Calibration:
             always called from one thread.
         target_accept
             Higher values take smaller steps. By default it starts at 0.92, and a cheap run that has
-            divergences or narrowly fails its checks is repeated with smaller steps.
+            divergences or narrowly fails its checks is repeated with smaller steps, or longer and thinned.
         """
         for name, value in {"draws": draws, "tune": tune, "chains": chains}.items():
             check_count(name, value)
@@ -161,7 +161,9 @@ class Calibration:
             check_fraction("target_accept", target_accept)
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         cores = int(min(cores or available, chains))
-        settings = Settings(int(draws), int(tune), int(chains), cores, float(target_accept or 0))
+        settings = Settings(
+            int(draws), int(tune), int(chains), cores, float(target_accept or inference.TARGET_ACCEPT)
+        )
         rng = check_seed(random_seed)
         return _reported(inference.sample(self._problem, settings, target_accept is None, rng, progressbar))
 
