@@ -1,6 +1,7 @@
 site_name: rkcal
 theme:
   name: material
+  font: false
   features: [content.code.copy]
 nav:
   - index.md
@@ -21,10 +22,7 @@ nav:
   - architecture.md
 markdown_extensions:
   - pymdownx.superfences
-  - pymdownx.arithmatex:
-      generic: true
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+  - l2m4m:LaTeX2MathMLExtension  # LaTeX to MathML at build time, so the site needs no network
 plugins:
   - search
   - mkdocstrings:
