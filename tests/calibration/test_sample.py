@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import arviz as az
@@ -172,6 +173,15 @@ def test_parameters_may_share_names_with_the_model():
     assert result.eta["theta"] == 0
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("kind", ["compiled", "python", "black box"])
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     class Bar:
@@ -193,7 +203,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     monkeypatch.setattr("rkcal.calibration.inference.progress", lambda *_, **__: Bar())
     threads = threading.active_count()
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        result = model.sample(1_000_000, 200, 2, **QUIET)
+        result = model.sample(200_000, 200, 2, **QUIET)
     assert "interrupted" in str(caught[0].message)
     assert 200 < result._posterior.v.shape[1] < 100_000
     assert result.eta[0] == pytest.approx(3.8, abs=0.5)
