@@ -42,7 +42,9 @@ def save(posterior: Posterior, groups: dict[str, xr.Dataset], path: Any) -> None
         if isinstance(array, np.generic) or not array.size:
             return array.item() if array.size else {"empty": array.shape, "dtype": array.dtype.str}
         name = f"array{len(arrays)}"
-        arrays[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array)
+        # Arrays share dimensions where they can: HDF5's time grows with the square of their number.
+        dims = [f"length{n}_{array.shape[:axis].count(n)}" for axis, n in enumerate(array.shape)]
+        arrays[name] = (dims, array)
         return {"array": name}
 
     text = json.dumps(_state(posterior), default=lodge)
