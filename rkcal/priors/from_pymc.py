@@ -1,6 +1,9 @@
 """Read a PyMC distribution into plain priors."""
 
+import math
 import threading
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,8 @@ from rkcal import _compat
 from rkcal.priors.families import FAMILIES
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
+
+Density = Callable[[float], tuple[float, float]]
 
 
 def read_distribution(dist: Any, name: str) -> tuple[Joint, tuple[int, ...]]:
@@ -73,6 +78,31 @@ def _other(dist: Any, name: str) -> Prior:
             logp, slope = function(v)
             return float(logp), float(slope)
 
-    return Prior(
-        "other", tuple(np.quantile(draws, np.linspace(0, 1, 201)).tolist()), low, high, title, dist, density
-    )
+    quantiles = np.quantile(draws, np.linspace(0, 1, 201)).tolist()
+    quick = _tabulated(density, quantiles[100], (quantiles[150] - quantiles[50]) / 40)
+    return Prior("other", tuple(quantiles), low, high, title, dist, quick)
+
+
+def _tabulated(exact: Density, origin: float, width: float) -> Density:
+    """The same to 1e-8, from a cubic on each cell of a grid: PyTensor's interpreter takes milliseconds.
+
+    Cells are made on demand. One whose cubic misses at its middle, as at a kink or a bound, stays exact.
+    """
+
+    @lru_cache(10_000)
+    def cubic(cell: int) -> tuple[float, ...] | None:
+        with np.errstate(all="ignore"):
+            (a, da), (middle, dm), (b, db) = (exact(origin + width * (cell + t)) for t in (0, 0.5, 1))
+        da, dm, db = da * width, dm * width, db * width
+        errors = (a + b) / 2 + (da - db) / 8 - middle, 1.5 * (b - a) - (da + db) / 4 - dm
+        fits = all(abs(error) < 1e-8 for error in errors)
+        return (a, da, 3 * (b - a) - 2 * da - db, 2 * (a - b) + da + db) if fits else None
+
+    def density(v: float) -> tuple[float, float]:
+        cell, t = divmod((v - origin) / width, 1) if width and math.isfinite(v) else (math.inf, 0)
+        if not abs(cell) < 5_000 or (terms := cubic(int(cell))) is None:
+            return exact(v)
+        a, b, c, d = terms
+        return a + t * (b + t * (c + t * d)), (b + t * (2 * c + 3 * t * d)) / width
+
+    return density

@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 from rkcal import _compat
 from rkcal.priors import formulas
@@ -82,3 +83,17 @@ def test_a_multivariate_normal_keeps_its_correlation():
 def test_what_is_no_prior_is_refused(given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         read_prior(given, "eta")
+
+
+def test_an_unusual_density_is_right_across_kinks_and_up_to_bounds():
+    from rkcal.priors.from_pymc import read_distribution
+
+    for dist, twin, low, high in [
+        (pm.AsymmetricLaplace.dist(kappa=2, mu=0, b=1), stats.laplace_asymmetric(2), -0.3, 0.3),
+        (pm.Rice.dist(nu=1, sigma=1), stats.rice(1), 1e-6, 2),
+    ]:
+        (prior,), points = read_distribution(dist, "a")[0].each, np.linspace(low, high, 200)
+        found, slopes = np.transpose([prior.log_density(v) for v in points])
+        np.testing.assert_allclose(found, twin.logpdf(points), atol=1e-7)
+        expected = (twin.logpdf(points * (1 + 1e-5)) - twin.logpdf(points * (1 - 1e-5))) / (2e-5 * points)
+        np.testing.assert_allclose(slopes, expected, rtol=1e-5, atol=1e-5)
