@@ -4,6 +4,7 @@ f is linearised at the current η, θ, τ and σ are tuned on that, and η follo
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +30,7 @@ class Mode:
     objective: float  # −2 log of the mode's mass, up to a constant
     steps: Array  # for finite differences of f
     jumpy: list[int]  # the η in which f has no derivative
+    remote: float = 0.0  # the mass of a long, low tail, if there is one
 
 
 class _Linearised:
@@ -212,11 +214,41 @@ def _climb(surface: Surface, problem: Problem, v: Array, value: Array, hyperprio
 
 
 def _distinct(modes: list[Mode], places: Any) -> list[Mode]:
+    def same(one: Mode, other: Mode) -> bool:
+        offset = one.v - other.v
+        if np.allclose(one.value, other.value, rtol=1e-4, equal_nan=True):
+            offset[other.jumpy] = 0  # both lie on one plateau
+        return bool(np.sum(np.linalg.solve(other.root, offset[places]) ** 2) < 1)
+
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda one: one.objective):
-        if not any(np.sum(np.linalg.solve(k.root, (mode.v - k.v)[places]) ** 2) < 1 for k in kept):
+        if not any(same(mode, other) for other in kept):
             kept.append(mode)
     return kept
+
+
+def _remote_mass(surface: Surface, problem: Problem, mode: Mode) -> float:
+    """Roughly, the posterior's mass far from the mode; zero unless it adds much to η's variance.
+
+    It weighs the screen and the mode, at the mode's τ and at larger ones, which a poor η needs.
+    """
+    taus = [output.tau for output in problem.outputs if output.tau in problem.hyper]
+    priors, logs = problem.priors.take(np.array(taus, dtype=int)), []
+    for factor in (1, 2, 4) if taus else (1,):
+        v = mode.v.copy()
+        v[taus] = np.minimum(factor * v[taus], priors.bounds[1] * (1 - 1e-9))
+        with suppress(np.linalg.LinAlgError):
+            metric = Metric(problem, v, problem.extra(v))
+            _, points, _, costs = surface.screened(v, metric)
+            costs = np.append(costs, np.sum(metric(surface.residual(v, mode.value)) ** 2))
+            level = sum(errors.constant() for errors in metric.errors) + np.log(v[taus]).sum()
+            logs.append(level + priors.log_density(v[taus])[0] - costs / 2)
+    if not logs:
+        return 0.0
+    weights = np.exp(logs - np.max(logs)).sum(axis=0)
+    distance = np.abs((points - mode.v)[:, surface.places] / np.linalg.norm(mode.root, axis=1)).max(axis=1)
+    far = np.where(distance > 12, weights[:-1], 0) / weights.sum()
+    return float(far.sum()) if far @ distance**2 > 0.1 else 0.0
 
 
 def find_modes(problem: Problem, hyperpriors: bool, tick: Callable[[], Any]) -> tuple[Problem, list[Mode]]:
@@ -235,6 +267,7 @@ def find_modes(problem: Problem, hyperpriors: bool, tick: Callable[[], Any]) -> 
         if len(surface.free) and problem.constraint != "orthogonal":
             # The discrepancy and the priors reshape the surface, so search it again.
             best, known = modes[0], len(modes)
+            modes[0] = replace(best, remote=_remote_mass(surface, small, best))
             optima = surface.optima(best.v, Metric(small, best.v, small.extra(best.v)), 1)
             for v, value, cost in optima[:4]:
                 here = replace(best, v=v, objective=np.inf)

@@ -17,6 +17,7 @@ from rkcal.calibration.surrogate import Surrogate
 from rkcal.core import Array
 
 _REFITS = (0.03, 0.08, 0.16, 0.3, 0.5, 0.8)  # shares of the warm-up
+_LEAPS = 8
 
 
 @dataclass
@@ -27,12 +28,24 @@ class _State:
 
 
 class _Sampler:
-    def __init__(self, density: Density, exact: Mean | None, settings: Settings, seed: int) -> None:
+    def __init__(
+        self, density: Density, exact: Mean | None, settings: Settings, seed: int, tail: bool
+    ) -> None:
         self.density, self.problem, self.settings = density, density.problem, settings
         self.rng, self.exact, self.guide = np.random.default_rng(seed), exact, exact
         self.q = len(self.problem.parameters.priors.free)
         self.metric, self.step, self.reach = np.eye(len(density.free)), 0.2, 1.0
         self.seen: list[tuple[Array, _State]] = []
+        self.lasting = 0  # how many of the first points no refit forgets
+        self.tail, self.d = tail, len(self.problem.searched)
+        if tail:  # a normal distribution as wide as the priors, in the first d coordinates
+            priors, whitening = density.priors[: self.d], density.whitening[: self.d, : self.d]
+            ends = np.array([[p.unconstrain(end) for end in p.quantile([0.15, 0.85])] for p in priors])
+            self.middle = np.linalg.solve(whitening, ends.mean(axis=1) - density.centre[: self.d])
+            self.breadth = np.linalg.solve(whitening, np.diag(np.diff(ends)[:, 0] / 2))
+
+    def scattered(self, z: Array, normal: Array) -> Array:
+        return np.concatenate([self.middle + self.breadth @ normal, z[self.d :]])
 
     def evaluate(self, z: Array) -> _State | None:
         eta = self.density.values(z)[: self.problem.q]
@@ -52,7 +65,8 @@ class _Sampler:
             weight = len(visited) / (len(visited) + 10 * len(spread))
             self.metric = np.linalg.cholesky(weight * spread + (1 - weight) * self.metric @ self.metric.T)
         if self.exact is None:
-            seen, lp = self.seen[-3000:], np.array([state.lp for _, state in self.seen[-3000:]])
+            seen = self.seen[: self.lasting] + self.seen[self.lasting :][-3000:]
+            lp = np.array([state.lp for _, state in seen])
             # Wild points would spoil the fit where it matters.
             least = min(np.median(lp) - 30, np.quantile(lp, 0.02))
             seen = [pair for pair in seen if pair[1].lp >= least]
@@ -96,15 +110,32 @@ class _Sampler:
         chance = float(np.exp(-max(end[3], 0)))
         return end[0] if rng.random() < chance else None, end[2], chance if coarse else 0.0, False
 
+    def leap(self, z: Array, mean: Any) -> tuple[Array | None, float]:
+        """Metropolis moves to anywhere in the prior, which enter and leave a long, low tail far more often.
+
+        Returns the new point if there is one, and its gain in log density.
+        """
+        at, end = np.linalg.solve(self.breadth, z[: self.d] - self.middle), None
+        first = last = self.density(z, mean)[0]
+        for normal in self.rng.normal(size=(_LEAPS, self.d)):
+            lp = self.density(trial := self.scattered(z, normal), mean)[0]
+            if -self.rng.exponential() < lp - last + (normal @ normal - at @ at) / 2:
+                end, at, last = trial, normal, lp
+        return end, last - first
+
+    def corrected(self, state: _State, z: Array, gain: float, learn: bool) -> tuple[_State, float]:
+        """Put a move that gained so much on the surrogate to the test of the real f."""
+        proposal = self.evaluate(z)
+        if learn:
+            self.remember(proposal)
+        chance = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp - gain, 0)))
+        return proposal if proposal and self.rng.random() < chance else state, chance
+
     def wander(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """A plain random-walk move, which reaches places that the surrogate has wrongly ruled out."""
-        proposal = self.evaluate(
-            state.z + self.metric @ self.rng.normal(0, self.rng.uniform(0.3, 2), len(state.z))
-        )
-        if rate:
-            self.remember(proposal)
-        chance = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp, 0)))
-        return proposal if proposal and self.rng.random() < chance else state, False, chance
+        z = state.z + self.metric @ self.rng.normal(0, self.rng.uniform(0.3, 2), len(state.z))
+        state, chance = self.corrected(state, z, 0.0, rate > 0)
+        return state, False, chance
 
     def advance(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """One draw. A positive `rate` adapts the step and the reach."""
@@ -113,14 +144,12 @@ class _Sampler:
         z, gain, chance, diverged = self.glide(state.z, self.guide, 0, self.reach)
         self.step = min(self.step * np.exp(rate * (chance - self.settings.target_accept) * 2), 1.5)
         if z is not None:
-            proposal = self.evaluate(z)
-            correction = 0.0 if proposal is None else float(np.exp(min(proposal.lp - state.lp - gain, 0)))
-            if rate:
-                self.remember(proposal)
-                self.reach = float(np.clip(self.reach * np.exp(rate * (correction - 0.4)), 0.05, 1))
+            state, correction = self.corrected(state, z, gain, rate > 0)
+            self.reach = float(np.clip(self.reach * np.exp(rate * (correction - 0.4)), 0.05, 1))
             chance *= correction
-            if proposal is not None and self.rng.random() < correction:
-                state = proposal
+        if self.tail and not rate:
+            z, gain = self.leap(state.z, self.guide)
+            state = state if z is None else self.corrected(state, z, gain, False)[0]
         if self.reach < 0.7 and self.q < len(state.z):  # θ, τ and σ need not wait for a poor surrogate
             z, gain, _, again = self.glide(state.z, Density.held(state.value), self.q, 1.0)
             state, diverged = (
@@ -137,9 +166,13 @@ def run_hmc(
     settings: Settings,
     seed: int,
     bar: Any,
+    tail: bool,
 ) -> Chains:
-    """`exact` is f with its gradient, where that is known; the surrogate is then not needed."""
-    sampler, states = _Sampler(density, exact, settings, seed), []
+    """`exact` is f with its gradient, where that is known; the surrogate is then not needed.
+
+    `tail` says that η has a long, low one.
+    """
+    sampler, states = _Sampler(density, exact, settings, seed, tail), []
     wanted = max(settings.chains, 12 + 8 * sampler.q)
     for attempt in range(50 * wanted):
         state = sampler.evaluate(starts[attempt % len(starts)](sampler.rng))
@@ -155,7 +188,10 @@ def run_hmc(
     states, since = states[: settings.chains], 0
     for state in states * (2 + sampler.q):  # the first surrogate must reach beyond the starts
         sampler.remember(sampler.evaluate(state.z + sampler.rng.normal(0, 2.5, len(state.z))))
+    for normal in sampler.rng.normal(0, 1.3, (60 * sampler.q * tail, sampler.d)):
+        sampler.remember(sampler.evaluate(sampler.scattered(states[0].z, normal)))
     refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
+    sampler.lasting = len(sampler.seen) * tail
     sampler.refit([])
     try:
         for i in range(settings.tune + settings.draws):

@@ -83,8 +83,8 @@ def sample(
             warn(
                 f"sample() will need roughly {cost / 60:.0f} minutes of processor time. fit() is far quicker."
             )
-        own = settings
-        for attempt in range(3 if careful and sampler.cheap else 1):
+        own = settings._replace(thin=sampler.thinning if careful else 1)
+        for attempt in range(4 if careful and sampler.cheap else 1):
             title, chains = "Sampling again, with more care" if attempt else "Sampling", None
             with (
                 progress(title, own.chains * (own.tune + own.draws * own.thin), show, delay=0) as bar,

@@ -152,6 +152,7 @@ class Calibration:
         target_accept
             Higher values take smaller steps. By default it starts at 0.92, and a cheap run that has
             divergences or narrowly fails its checks is repeated with smaller steps, or longer and thinned.
+            Give a value to get exactly one run, with no thinning.
         """
         for name, value in {"draws": draws, "tune": tune, "chains": chains}.items():
             check_count(name, value)

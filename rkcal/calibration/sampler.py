@@ -20,6 +20,7 @@ from rkcal.simulators.probing import record
 from rkcal.simulators.tracing import constant_tape
 
 KEPT_VALUES = 5_000  # f's values are kept for every draw up to this many
+TAIL_DRAWS = 150  # how often a run of the default length should land in a long, low tail
 
 
 class _Ticker(event.Listener):
@@ -39,6 +40,7 @@ class Sampler:
     def __init__(self, problem: Problem, modes: list[Mode], tick: Callable[[], Any]) -> None:
         self.problem, self.density = problem, Density(problem, modes[0])
         self.starts: list[Callable[..., Array]] = [partial(self.density.start, mode) for mode in modes]
+        self.remote = modes[0].remote if len(modes) == 1 else 0.0
         with event.install_listener("numba:compile", _Ticker(tick)):
             tape = None
             if not problem.emulated and len(problem.parameters.priors.free):
@@ -65,6 +67,15 @@ class Sampler:
         emulator = problem.simulator.work(problem.sites.rows) if problem.emulated else 0
         return self.mean is not None and problem.size**3 + emulator < 2e7
 
+    @property
+    def thinning(self) -> int:
+        """Moves for each kept draw. NUTS seldom enters a long, low tail, so it needs many to weigh one."""
+        if not self.packed or not self.remote:
+            return 1
+        return int(
+            np.clip(TAIL_DRAWS / (4000 * self.remote), 1, max(10 * min(40 / self.problem.size, 1) ** 2, 1))
+        )
+
     def log_density(self, z: Array) -> tuple[float, Array]:
         assert self.mean is not None
         with np.errstate(all="ignore"):  # the warm-up tries absurd values
@@ -81,7 +92,7 @@ class Sampler:
             tally = self.problem.simulator.tally
             tally.fail(self.problem.parameters.describe(self.packed.counts[2:]))
             tally.failures += int(self.packed.counts[1]) - 1
-        return chains or run_hmc(self.density, self.mean, self.starts, settings, seed, bar)
+        return chains or run_hmc(self.density, self.mean, self.starts, settings, seed, bar, self.remote > 0)
 
     def complete(self, chains: Chains, rng: np.random.Generator) -> Sampled:
         """Turn z into v, and add what was integrated out or derived: a flat β, and ν."""

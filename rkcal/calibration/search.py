@@ -149,8 +149,8 @@ class Surface:
                 break
         return v, value, float(white @ white + penalty[0])
 
-    def optima(self, template: Array, metric: Metric, weight: float) -> list[tuple[Array, Array, float]]:
-        """The distinct local optima, best first, from the lowest points of a screen over the prior."""
+    def screened(self, template: Array, metric: Metric) -> tuple[list[int], Array, list[Any], Array]:
+        """The points of a screen over the prior at which f works: their numbers, v, f, and sums of squares."""
         if not self.screen:
             for phi in np.clip(self.priors.from_unit(self.unit), self.low, self.high):
                 v = self.problem.start.copy()
@@ -167,7 +167,11 @@ class Surface:
         residuals = np.column_stack(
             [self.residual(v, value) for v, value in zip(starts, values, strict=True)]
         )
-        costs = np.nan_to_num(np.sum(metric(residuals) ** 2, axis=0), nan=np.inf)
+        return alive, starts, values, np.nan_to_num(np.sum(metric(residuals) ** 2, axis=0), nan=np.inf)
+
+    def optima(self, template: Array, metric: Metric, weight: float) -> list[tuple[Array, Array, float]]:
+        """The distinct local optima, best first, from the lowest points of the screen."""
+        alive, starts, values, costs = self.screened(template, metric)
         if weight and any(prior.family != "uniform" for prior in self.priors.each):
             costs -= [2 * self.priors.log_density(v[self.places])[0] for v in starts]
         order = np.argsort(costs, kind="stable")

@@ -45,9 +45,12 @@ def test_exact_posteriors(request, name, discrepancy):
     assert_posterior(model.sample(**QUIET), *expected)
 
 
-@pytest.mark.parametrize("name", REFERENCE)
-def test_exact_posteriors_of_a_black_box(request, name):
-    model, expected = reference(request, name, "rational")
+@pytest.mark.parametrize(
+    ("name", "discrepancy"),
+    [("plumlee", "rational")] + [problems.slow(name, model) for name in REFERENCE for model in MODELS][1:],
+)
+def test_exact_posteriors_of_a_black_box(request, name, discrepancy):
+    model, expected = reference(request, name, discrepancy)
     assert_posterior(model.replace(f=problems.hidden(REFERENCE[name][0])).sample(**QUIET), *expected)
 
 
@@ -58,7 +61,19 @@ def test_exact_posteriors_for_ten_seeds(request, name, discrepancy):
     model, expected = reference(request, name, discrepancy)
     for seed in range(10):
         assert_posterior(model.sample(random_seed=seed, progressbar=False), *expected)
-    assert_posterior(model.replace(f=problems.hidden(REFERENCE[name][0])).sample(**QUIET), *expected)
+
+
+@pytest.mark.parametrize("hide", [lambda f: f, problems.hidden], ids=["traced", "black box"])
+def test_a_long_low_tail_gets_its_share_of_the_draws(hide):
+    def f(x, k):
+        return x * np.exp(-k)
+
+    x, y, grid = np.array([1.0, 2.0]), np.array([0.4, 0.8]), np.linspace(0, 20, 4001)
+    weights = stats.norm.pdf(y, f(x, grid[:, None]), 0.24).prod(axis=1)
+    share = weights[grid > 6].sum() / weights.sum()
+    result = rkcal.Calibration(hide(f), x, y, (0, 20), discrepancy=None, sigma=0.24).sample(**QUIET)
+    assert 0.01 < share < 0.03
+    assert float((result.idata.posterior["eta"] > 6).mean()) == pytest.approx(share, rel=0.6)
 
 
 def test_bayesian_kriging_matches_quadrature():
@@ -102,9 +117,11 @@ def test_an_unusual_prior_is_honoured():
 
 
 def test_a_seed_repeats_on_any_number_of_cores():
-    first, second, other = (
-        problems.plumlee().sample(cores=c, **QUIET | {"random_seed": s}) for c, s in [(1, 5), (2, 5), (2, 6)]
-    )
+    with problems.unchecked():
+        first, second, other = (
+            problems.plumlee().sample(50, 100, cores=cores, random_seed=seed, progressbar=False)
+            for cores, seed in [(1, 5), (2, 5), (2, 6)]
+        )
     assert first.summary().equals(second.summary())
     assert not first.summary().equals(other.summary())
 
@@ -113,7 +130,7 @@ def test_a_seed_repeats_on_any_number_of_cores():
 def test_sampling_survives_a_change_in_nutpie(monkeypatch, missing):
     for name in missing:
         monkeypatch.setattr(_compat, name, lambda *_: None)
-    assert_posterior(problems.plumlee(discrepancy=None).sample(**QUIET), 3.958, 0.165)
+    assert_posterior(problems.plumlee(discrepancy=None).sample(tune=300, **QUIET), 3.958, 0.165)
 
 
 def test_the_fast_path_into_nutpie_exists(monkeypatch):
@@ -135,11 +152,11 @@ def test_separate_modes_warn_and_a_negligible_one_is_left():
         lambda x, a: a * a * x, problems.X, problems.Y, {"a": (-3, 3)}, discrepancy=None, sigma=0.2
     )
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        model.sample(**QUIET)
+        model.sample(200, 200, **QUIET)
     assert "several modes" in str(caught[0].message)
     x = np.linspace(0, 6, 40)
     y = np.sin(7.3 * x) + 0.1 * np.random.default_rng(0).standard_normal(40)
-    result = rkcal.Calibration(lambda x, w: np.sin(w * x), x, y, {"w": (0.1, 15)}).sample(**QUIET)
+    result = problems.brief(rkcal.Calibration(lambda x, w: np.sin(w * x), x, y, {"w": (0.1, 15)}), 200)
     assert np.abs(result.idata.posterior["eta"] - 7.3).max() < 0.1
 
 
@@ -147,7 +164,7 @@ def test_separate_modes_warn_and_a_negligible_one_is_left():
 @pytest.mark.parametrize("path", ["fit", "sample"])
 def test_arviz_reads_idata_as_it_is(path):
     model = problems.decaying(trend="constant", eta={"a": (1, 6), "k": (0.2, 3)})
-    result = model.sample(**QUIET) if path == "sample" else model.fit()
+    result = problems.brief(model, 200) if path == "sample" else model.fit()
     table = az.summary(result.idata, round_to=8)
     assert (
         set(table.index)
@@ -189,7 +206,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
 
         def update(self, more=1):
             self.n += more
-            if self.n > 1500 and not fired:
+            if self.n > 700 and not fired:
                 fired.append(_thread.interrupt_main())
 
         def __enter__(self):
@@ -203,7 +220,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     monkeypatch.setattr("rkcal.calibration.inference.progress", lambda *_, **__: Bar())
     threads = threading.active_count()
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        result = model.sample(200_000, 200, 2, **QUIET)
+        result = model.sample(200_000, 100, 2, **QUIET)
     assert "interrupted" in str(caught[0].message)
     assert 200 < result._posterior.v.shape[1] < 100_000
     assert result.eta[0] == pytest.approx(3.8, abs=0.5)
