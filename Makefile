@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
+BYTECODE ?= --compile-bytecode
 UV := .tools/bin/uv
 RUN := $(VENV)/bin/python
 
@@ -42,9 +43,9 @@ $(UV):
 
 $(VENV)/.base: pyproject.toml | $(UV)
 	test -x $(RUN) || $(PYTHON) -m venv --without-pip $(VENV)
-	$(UV) pip install --quiet --compile-bytecode --python $(RUN) --editable .
+	$(UV) pip install --quiet $(BYTECODE) --python $(RUN) --editable .
 	touch $@
 
 $(addprefix $(VENV)/.,test lint docs bench): $(VENV)/.%: $(VENV)/.base
-	$(UV) pip install --quiet --compile-bytecode --python $(RUN) --group $*
+	$(UV) pip install --quiet $(BYTECODE) --python $(RUN) --group $*
 	touch $@

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import rkcal
 
@@ -13,6 +14,11 @@ import rkcal
 X = np.linspace(0, 0.8, 17)
 Y = np.round(4 * X + X * np.sin(5 * X) + 0.02 * np.random.default_rng(0).standard_normal(17), 4)
 QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def slow(*values, **options):
+    """A case of a parametrised test that is left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def line(x, eta):
@@ -102,11 +108,8 @@ def assert_posterior(result, mean, sd, label=None):
     import arviz
 
     table = result.summary()
-    row, posterior = table.loc[label or table.index[0]], result.idata.posterior
-    index = list(table.index).index(row.name)
-    errors = [
-        float(arviz.mcse(posterior, var_names="eta", method=kind)["eta"][index]) for kind in ("mean", "sd")
-    ]
+    row, theirs = table.loc[label or table.index[0]], arviz.summary(result.idata, ["eta"], round_to=8)
+    errors = theirs.loc[row.name, ["mcse_mean", "mcse_sd"]].astype(float).tolist()
     assert abs(row["mean"] - mean) < 4 * errors[0] + 0.01
     assert abs(row["sd"] - sd) < 4 * errors[1] + 0.01
     assert row["r_hat"] <= 1.01

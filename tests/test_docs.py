@@ -54,6 +54,7 @@ def test_the_reference_has_every_public_name():
     assert all(getattr(rkcal, name).__doc__ for name in listed)
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_redrawn(tmp_path):
     command = [sys.executable, "-m", "examples.paper", "--repetitions", "1", "--folder", str(tmp_path)]
     assert "| borehole | gaussian | RK |" in subprocess.check_output(command, cwd=ROOT, text=True)

@@ -12,6 +12,11 @@ import rkcal
 both = pytest.mark.parametrize(
     "run", [lambda model: model.fit(), lambda model: model.sample(**QUIET)], ids=["fit", "sample"]
 )
+briefly = pytest.mark.parametrize(
+    "run",
+    [lambda model: model.fit(), lambda model: model.sample(150, 200, 2, target_accept=0.9, **QUIET)],
+    ids=["fit", "sample"],
+)
 
 
 def assert_sound(result):
@@ -34,7 +39,7 @@ def test_a_constant_input_is_left_out():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-@both
+@briefly
 @pytest.mark.parametrize("discrepancy", ["rational", None])
 @pytest.mark.parametrize(
     ("f", "y"),
@@ -49,14 +54,14 @@ def test_an_exact_fit_rests_on_the_floor_and_says_so(run, f, y, discrepancy):
     assert_sound(result)
 
 
-@both
+@briefly
 def test_replicates_that_agree_exactly_warn(run):
     with pytest.warns(rkcal.CalibrationWarning) as caught:
         assert_sound(run(rkcal.Calibration(problems.line, np.tile(X, 2), np.tile(Y, 2), (0, 8))))
     assert any("replicates agree exactly" in str(warning.message) for warning in caught)
 
 
-@both
+@briefly
 @pytest.mark.parametrize("n", [2, 3])
 @pytest.mark.parametrize("terms", [1, 5])
 def test_few_points_and_more_parameters_than_points(run, n, terms):

@@ -38,10 +38,10 @@ def test_draws_are_orthogonal_to_the_gradients(path):
         assert np.abs(integrate.simpson(draws.values * g, x=grid) / norms).max() < 0.01
 
 
-def test_orthogonal_finds_the_l2_target_where_koh_does_not():
-    for f in (problems.line, problems.hidden(problems.line)):
-        row = problems.plumlee(constraint="orthogonal").replace(f=f).sample(**QUIET).summary().iloc[0]
-        assert row["lower"] < 4.050 < row["upper"] < row["lower"] + 0.1
+@pytest.mark.parametrize("f", [problems.line, problems.hidden(problems.line)])
+def test_orthogonal_finds_the_l2_target_where_koh_does_not(f):
+    row = problems.brief(problems.plumlee(constraint="orthogonal").replace(f=f), 300).summary().iloc[0]
+    assert row["lower"] < 4.050 < row["upper"] < row["lower"] + 0.1
     assert abs(problems.plumlee(discrepancy="stationary").fit().eta[0] - 4.05) > 0.8
 
 
@@ -63,8 +63,10 @@ def test_a_wide_gap_does_not_undo_the_constraint():
     model = rkcal.Calibration(problems.line, X[keep], Y[keep], (0, 8), theta=0.1)
     free, held = (model.replace(constraint=c).fit().summary().iloc[0] for c in (None, "orthogonal"))
     assert held["sd"] < 0.7 * free["sd"]
-    row = model.replace(theta=None, constraint="orthogonal").sample(**QUIET).summary().iloc[0]
-    assert row["lower"] < 4.05 < row["upper"] < row["lower"] + 0.5
+    # By quadrature over η, θ, τ and σ, with the dense covariance.
+    problems.assert_posterior(
+        model.replace(theta=None, constraint="orthogonal").sample(**QUIET), 3.974, 0.062
+    )
 
 
 def test_an_oscillating_f_stays_in_the_least_squares_basin():
@@ -75,7 +77,7 @@ def test_an_oscillating_f_stays_in_the_least_squares_basin():
         return np.exp(x / 10) * np.sin(x) - np.sqrt(eta**2 - eta + 1) * (np.sin(eta * x) + np.cos(eta * x))
 
     y = truth + 0.1**0.5 * np.random.default_rng(0).standard_normal(31)
-    row = rkcal.Calibration(f, x, y, (-1, 1), constraint="orthogonal").sample(**QUIET).summary().iloc[0]
+    row = problems.brief(rkcal.Calibration(f, x, y, (-1, 1), constraint="orthogonal"), 500).summary().iloc[0]
     assert -0.25 < row["lower"] < -0.179 < row["upper"] < -0.1
 
 

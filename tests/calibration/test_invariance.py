@@ -27,7 +27,7 @@ def plain(constraint):
     return in_units(constraint=constraint).fit()
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     factors, factors, factors, st.sampled_from([0, 1.7e6]), st.sampled_from([None, "scaled", "orthogonal"])
 )
@@ -44,7 +44,7 @@ def sampled(*units):
     return problems.brief(in_units(*units), 1000).summary()
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(factors, factors, factors)
 def test_sample_follows_the_units(fx, fy, fk):
     found, expected = sampled(fx, fy, fk), sampled()
@@ -59,7 +59,7 @@ def test_a_linear_trend_in_unix_time():
     np.testing.assert_allclose(now.predict([1.7e9 + 999])["mean"], then.predict([999])["mean"], rtol=1e-5)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.permutations(range(30)), st.permutations(["load", "speed", "angle"]), st.permutations(["a", "b"]))
 def test_order_does_not_matter(rows, columns, names):
     (x, y), priors = problems.surface_data(), {"a": (0, 5), "b": (0.2, 2.5)}

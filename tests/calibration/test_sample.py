@@ -47,7 +47,7 @@ def test_exact_posteriors(request, name, discrepancy):
 
 @pytest.mark.parametrize(
     ("name", "discrepancy"),
-    [("plumlee", "rational")] + [problems.slow(name, model) for name in REFERENCE for model in MODELS][1:],
+    [("plumlee", "rational"), *[problems.slow(name, model) for name in REFERENCE for model in MODELS][1:]],
 )
 def test_exact_posteriors_of_a_black_box(request, name, discrepancy):
     model, expected = reference(request, name, discrepancy)

@@ -61,8 +61,14 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("path", ["fit", "sample"])
-@pytest.mark.parametrize("name", MODELS)
+SAMPLED = ["plain", "outputs", "kriging"]
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [(name, "fit") for name in MODELS]
+    + [(name, "sample") if name in SAMPLED else problems.slow(name, "sample") for name in MODELS],
+)
 def test_a_loaded_result_is_the_same(tmp_path, name, path):
     build, callables = MODELS[name]
     with problems.unchecked():
@@ -77,16 +83,23 @@ def test_a_loaded_result_is_the_same(tmp_path, name, path):
         assert repr(other) == repr(result)
         xr.testing.assert_equal(other.idata.log_likelihood["y"], result.idata.log_likelihood["y"])
     opened = az.from_netcdf(tmp_path / "result.nc")
-    assert set(az.summary(opened).index) == set(az.summary(result.idata).index) >= set(result.summary().index)
+    xr.testing.assert_equal(*(xr.Dataset(dict(one.posterior.data_vars)) for one in (opened, result.idata)))
+    assert set(az.summary(opened, kind="stats").index) >= set(result.summary().index)
     if callables:
         with pytest.raises(ValueError, match="loaded without f"):
             bare.predict()
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("original") / "result.nc"
+    MODELS["callables"][0]().fit().save(path)
+    return path
+
+
 @pytest.fixture
-def saved(tmp_path):
-    MODELS["callables"][0]().fit().save(tmp_path / "result.nc")
-    return tmp_path / "result.nc"
+def saved(tmp_path, original):
+    return Path(shutil.copy(original, tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pickle
 import dense
 import numpy as np
 import pandas as pd
+import problems
 import pytest
 from scipy import optimize
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -29,7 +30,12 @@ def linear(points):
 
 @pytest.mark.parametrize(
     "estimator",
-    [RationalKriging(sigma=None), OrdinaryKriging(sigma=None), RationalKriging(), LimitKriging()],
+    [
+        RationalKriging(),
+        OrdinaryKriging(theta=1.0),
+        LimitKriging(theta=1.0),
+        *map(problems.slow, [OrdinaryKriging(), LimitKriging(), RationalKriging(sigma=None)]),
+    ],
     ids=repr,
 )
 def test_scikit_learns_checks(estimator):

@@ -23,6 +23,7 @@ class Counted:
         return self.f(*arguments, **keywords)
 
 
+@pytest.mark.slow
 def test_an_ode_with_a_noisy_solver_matches_its_closed_form():
     def solved(t, a, k, feed):
         return integrate.solve_ivp(lambda _, y: feed - k * y, (0, t[-1]), [a], t_eval=t).y[0]
@@ -41,6 +42,13 @@ def test_an_ode_with_a_noisy_solver_matches_its_closed_form():
     np.testing.assert_allclose(model.fit().eta, model.replace(f=closed).fit().eta, atol=0.02)
 
 
+def test_f_is_called_about_once_a_draw_from_one_thread():
+    f = Counted(problems.hidden(problems.line))
+    problems.brief(problems.plumlee().replace(f=f), 100)
+    assert 300 < f.calls < 500 + 400  # the draws, and the search for the mode
+    assert f.threads == {threading.get_ident()}
+
+
 def by_quadrature(f, low, high, sigma):
     grid = np.linspace(low, high, 4001)
     weights = np.array([stats.norm.pdf(Y, f(X, eta), sigma).prod() for eta in grid])
@@ -50,8 +58,10 @@ def by_quadrature(f, low, high, sigma):
 
 @pytest.mark.parametrize(
     "f",
-    [lambda x, eta: np.round(float(eta) * x, 1), lambda x, eta: (eta if eta < 4 else eta - 0.15) * x],
-    ids=["rounded output", "a jump"],
+    [
+        pytest.param(lambda x, eta: np.round(float(eta) * x, 1), id="rounded output"),
+        problems.slow(lambda x, eta: (eta if eta < 4 else eta - 0.15) * x, id="a jump"),
+    ],
 )
 def test_a_rough_f_still_gets_its_exact_posterior(f):
     model = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3)
@@ -70,7 +80,7 @@ def crashing(x, eta):
 )
 def test_failures_are_rejected_and_reported_once(f, cause):
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        result = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3).sample(2000, **QUIET)
+        result = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3).sample(2000, 300, **QUIET)
     (message,) = (str(warning.message) for warning in caught)
     assert all(part in message for part in ["f failed", "eta[0]=", cause])
     assert_posterior(result, *by_quadrature(problems.line, 3, 4.1, 0.3))

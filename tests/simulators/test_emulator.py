@@ -73,7 +73,7 @@ def test_gradient_through_the_emulator(kriging, outputs):
         np.testing.assert_allclose(pullback(a * bars[0], b * bars[1]), expected, rtol=1e-3, atol=1e-6)
 
 
-@pytest.mark.parametrize("discrepancy", ["rational", None])
+@pytest.mark.parametrize("discrepancy", [problems.slow("rational"), None])
 def test_many_runs_give_the_true_posterior_and_few_runs_cover_it(discrepancy):
     t, y = problems.decay_data()
     true = rkcal.Calibration(problems.decay, t, y, {"a": 3, "k": (0.2, 3)}, discrepancy=discrepancy)
@@ -163,6 +163,7 @@ def test_bad_input_is_refused(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_the_spot_weld(shared):
     field, runs = (pd.read_csv(shared / "data" / f"spotweld_{name}.csv") for name in ("field", "runs"))
     inputs = ["load", "current", "thickness"]
