@@ -72,9 +72,8 @@ class Sampler:
         """Moves for each kept draw. NUTS seldom enters a long, low tail, so it needs many to weigh one."""
         if not self.packed or not self.remote:
             return 1
-        return int(
-            np.clip(TAIL_DRAWS / (4000 * self.remote), 1, max(10 * min(40 / self.problem.size, 1) ** 2, 1))
-        )
+        affordable = 10 * (40 / max(self.problem.size, 40)) ** 2
+        return max(int(min(TAIL_DRAWS / (4000 * self.remote), affordable)), 1)
 
     def log_density(self, z: Array) -> tuple[float, Array]:
         assert self.mean is not None

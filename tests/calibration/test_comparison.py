@@ -57,6 +57,7 @@ def test_scores_match_exact_leave_one_out(leave_out):
     assert ["flattered" in note for note in table["note"]] == [True, False]
 
 
+@pytest.mark.slow
 def test_elpd_agrees_with_real_refits_and_with_arviz():
     t, y = problems.decay_data(6, 2)
     model = rkcal.Calibration(problems.decay, t, y, {"a": (1, 6), "k": 1.2})

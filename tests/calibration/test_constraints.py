@@ -41,7 +41,9 @@ def test_draws_are_orthogonal_to_the_gradients(path):
 @pytest.mark.parametrize("f", [problems.line, problems.hidden(problems.line)])
 def test_orthogonal_finds_the_l2_target_where_koh_does_not(f):
     row = problems.brief(problems.plumlee(constraint="orthogonal").replace(f=f), 300).summary().iloc[0]
-    assert row["lower"] < 4.050 < row["upper"] < row["lower"] + 0.1
+    # By quadrature, 4.0312 ± 0.0100. The target is 4.050.
+    assert row["mean"] == pytest.approx(4.0312, abs=4 * 0.01 / row["ess"] ** 0.5)
+    assert row["sd"] == pytest.approx(0.01, rel=0.3)
     assert abs(problems.plumlee(discrepancy="stationary").fit().eta[0] - 4.05) > 0.8
 
 

@@ -63,7 +63,7 @@ def test_exact_posteriors_for_ten_seeds(request, name, discrepancy):
         assert_posterior(model.sample(random_seed=seed, progressbar=False), *expected)
 
 
-@pytest.mark.parametrize("hide", [lambda f: f, problems.hidden], ids=["traced", "black box"])
+@pytest.mark.parametrize("hide", [pytest.param(lambda f: f, id="traced"), problems.slow(problems.hidden)])
 def test_a_long_low_tail_gets_its_share_of_the_draws(hide):
     def f(x, k):
         return x * np.exp(-k)

@@ -59,8 +59,8 @@ def by_quadrature(f, low, high, sigma):
 @pytest.mark.parametrize(
     "f",
     [
-        pytest.param(lambda x, eta: np.round(float(eta) * x, 1), id="rounded output"),
-        problems.slow(lambda x, eta: (eta if eta < 4 else eta - 0.15) * x, id="a jump"),
+        problems.slow(lambda x, eta: np.round(float(eta) * x, 1), id="rounded output"),
+        pytest.param(lambda x, eta: (eta if eta < 4 else eta - 0.15) * x, id="a jump"),
     ],
 )
 def test_a_rough_f_still_gets_its_exact_posterior(f):
