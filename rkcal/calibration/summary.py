@@ -28,7 +28,7 @@ def summary_table(posterior: Posterior, level: float) -> pd.DataFrame:
         cut = np.flatnonzero((sd > 0) & (stats.norm.cdf(low) + stats.norm.sf(high) > 1e-3))
         rows = {}
         for label, value in centre.items():
-            width = np.linalg.norm(spread[label]) or np.nan
+            width = float(np.linalg.norm(spread[label])) or np.nan
             rows[label] = [float(value), width, *(value + width * stats.norm.ppf(tails))]
         if len(cut) > 1:
             drawn = of_draws()

@@ -32,7 +32,7 @@ class Trend:
         """The same trend on a basis that is sound even for Unix times. Only a flat prior is blind to that."""
         if not self.terms:
             return self
-        root = np.linalg.qr(self.raw(rows), mode="r")
+        root = np.asarray(np.linalg.qr(self.raw(rows), mode="r"))
         if len(root) < len(self.terms) or np.any(
             abs(root.diagonal()) <= 1e-13 * np.linalg.norm(root, axis=0)
         ):

@@ -58,7 +58,7 @@ def checked_function(f: Any, parameters: Parameters, x: Table | None, y: Table, 
             if x is not None and not np.array_equal(x.values, sites.rows):
                 _check_rows(function, x.values, sites, eta, values)
             return replace(function, seconds=seconds)
-        row = y.index[bad.any(axis=1)[sites.of_row].argmax()]
+        row = y.index[bad[sites.of_row].any(axis=1).argmax()]
         first = first or (f"at {where} it returned NaN or inf for row {row}", None)
     assert first is not None
     raise ValueError(
