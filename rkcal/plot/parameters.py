@@ -126,6 +126,7 @@ def stability(result: Any, *, theta: Any = None, ax: Axes | None = None, progres
             title = replace(problem, discrepancy=kind).title()
             (legend[title],) = panel.plot(grid, np.array(found)[:, i], markersize=3, **style)
         legend["least squares"] = panel.axhline(plain[i], color=COLOURS[None, None], linestyle=":")
+        panel.autoscale(axis="y")  # else a line just inside the old limits would hide under the frame
         along = (
             f"length scale θ in {input_name(problem, sites.active[0])}"
             if single
