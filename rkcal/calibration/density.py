@@ -84,7 +84,8 @@ class Likelihood:
             normal, white = errors.normal, errors.normal.whiten(residual)
             alpha = normal.forward(white, transpose=True)
             C_bar = (normal.outer(alpha[:, None], alpha[:, None]) - normal.precision()) / 2
-            errors.pullback(C_bar, v_bar)
+            if len(self.problem.hyper) or not self.problem.emulated:
+                errors.pullback(C_bar, v_bar)
         root = np.zeros((normal.terms + 1,) * 2)
         if normal.terms:
             root[:-1] = np.column_stack([normal.M_root, normal.M_root @ normal.coefficients(residual)])
@@ -141,7 +142,8 @@ class Density:
 
     def start(self, mode: Mode, rng: np.random.Generator) -> Array:
         centre, root = self.approximation(mode)
-        return np.linalg.solve(self.whitening, centre - self.centre + root @ rng.uniform(-1, 1, len(centre)))
+        offset = centre - self.centre + root @ rng.uniform(-1, 1, len(centre))
+        return np.asarray(np.linalg.solve(self.whitening, offset), float)
 
     @staticmethod
     def held(value: Array | None) -> Mean:
@@ -165,7 +167,7 @@ class Density:
             value_bar[block.index] = term.alpha
             if found[1] is not None:
                 extra_bar, lower = np.zeros(found[1].shape), np.tril(term.C_bar, -1)
-                extra_bar[np.ix_(block.index, block.index)] = lower + lower.T + np.diag(term.noise_bar)
+                extra_bar[block.square] = lower + lower.T + np.diag(term.noise_bar)
         v_bar[: problem.q] = found[2](value_bar, extra_bar)
         if problem.trend.terms:
             v_bar[problem.searched] += value_bar @ self.trend_slopes

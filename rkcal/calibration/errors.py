@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from rkcal.calibration.problem import Block, Output, Problem
 from rkcal.core import Array
@@ -30,14 +29,13 @@ class Errors:
         ]
         C = noise = np.concatenate([v[output.sigma] ** 2 / output.site_weight for output in block.outputs])
         if extra is not None or any(self.parts):
-            squares = [
-                v[output.tau] ** 2 * part.K if part else np.zeros((len(output.sites),) * 2)
-                for output, part, _ in self.pieces()
-            ]
-            C = squares[0] if len(squares) == 1 else block_diag(*squares)
+            C = np.zeros((len(noise),) * 2)
+            for output, part, span in self.pieces():
+                if part:
+                    np.multiply(part.K, v[output.tau] ** 2, out=C[span, span])
             C.flat[:: len(C) + 1] += noise
             if extra is not None:
-                C += extra[np.ix_(block.index, block.index)]
+                C += extra[block.square]
         self.normal = Gaussian(C, block.basis if integrate else None)
 
     def pieces(self) -> Iterator[tuple[Output, Covariance | None, slice]]:

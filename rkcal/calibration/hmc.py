@@ -1,4 +1,4 @@
-"""Exact MCMC for a black box, with one call of f per draw.
+"""Exact MCMC for a black box or a large emulator, with one call of it per draw.
 
 Each draw is a Hamiltonian move on the posterior of a surrogate, which a second Metropolis test then corrects
 with the real f (Christen and Fox 2005). The surrogate is refitted during the warm-up and then frozen.
@@ -7,7 +7,7 @@ The chains take turns in the calling thread, so f need be neither thread-safe no
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,21 +20,32 @@ _REFITS = (0.03, 0.08, 0.16, 0.3, 0.5, 0.8)  # shares of the warm-up
 _LEAPS = 8
 
 
+class Opaque(NamedTuple):
+    """What the surrogate stands in for: a black box, or the costly part of a large emulator."""
+
+    call: Callable[[Array], Array | None]
+    given: Callable[[Mean], Mean] = lambda part: part  # f's moments, from that part and its pullback
+
+    def held(self, value: Array | None) -> Mean:
+        return self.given(Density.held(value))
+
+
 @dataclass
 class _State:
     z: Array
-    value: Array  # f there
+    value: Array  # the opaque part there, or f if there is none
     lp: float
 
 
-class _Sampler:
-    def __init__(
-        self, density: Density, exact: Mean | None, settings: Settings, seed: int, tail: bool
-    ) -> None:
+class _Moves:
+    def __init__(self, density: Density, f: Mean | Opaque, settings: Settings, seed: int, tail: bool) -> None:
         self.density, self.problem, self.settings = density, density.problem, settings
-        self.rng, self.exact, self.guide = np.random.default_rng(seed), exact, exact
+        self.rng, self.f = np.random.default_rng(seed), f
+        self.opaque = f if isinstance(f, Opaque) else None
+        self.guide: Any = f
         self.q = len(self.problem.parameters.priors.free)
-        self.metric, self.step, self.reach = np.eye(len(density.free)), 0.2, 1.0
+        self.metric: Any = np.eye(len(density.free))
+        self.step, self.reach = 0.2, 1.0
         self.seen: list[tuple[Array, _State]] = []
         self.lasting = 0  # how many of the first points no refit forgets
         self.tail, self.d = tail, len(self.problem.searched)
@@ -49,14 +60,15 @@ class _Sampler:
 
     def evaluate(self, z: Array) -> _State | None:
         eta = self.density.values(z)[: self.problem.q]
-        found = self.exact(eta) if self.exact else Density.held(self.problem.f(eta))(eta)
+        if isinstance(self.f, Opaque):
+            found = self.f.held(value := self.f.call(eta))(eta)
+        else:
+            value = found[0] if (found := self.f(eta)) else None
         lp = self.density(z, lambda _: found)[0]
-        if found is None or not np.isfinite(lp):
-            return None
-        return _State(z, found[0], lp)
+        return _State(z, value, lp) if value is not None and np.isfinite(lp) else None
 
     def remember(self, state: _State | None) -> None:
-        if state is not None and self.exact is None:
+        if state is not None and self.opaque:
             self.seen.append((self.density.values(state.z)[: self.problem.q], state))
 
     def refit(self, visited: list[Array]) -> None:
@@ -64,14 +76,14 @@ class _Sampler:
             spread = np.atleast_2d(np.cov(np.transpose(visited)))
             weight = len(visited) / (len(visited) + 10 * len(spread))
             self.metric = np.linalg.cholesky(weight * spread + (1 - weight) * self.metric @ self.metric.T)
-        if self.exact is None:
+        if self.opaque:
             seen = self.seen[: self.lasting] + self.seen[self.lasting :][-3000:]
             lp = np.array([state.lp for _, state in seen])
             # Wild points would spoil the fit where it matters.
             least = min(np.median(lp) - 30, np.quantile(lp, 0.02))
             seen = [pair for pair in seen if pair[1].lp >= least]
             eta, values = np.array([eta for eta, _ in seen]), np.array([state.value for _, state in seen])
-            self.guide = Surrogate(eta, values, self.problem.parameters.priors.free)
+            self.guide = self.opaque.given(Surrogate(eta, values, self.problem.parameters.priors.free))
 
     def glide(self, z: Array, mean: Any, still: int, reach: float) -> tuple[Array | None, float, float, bool]:
         """One Hamiltonian move that leaves the first `still` coordinates alone.
@@ -139,7 +151,7 @@ class _Sampler:
 
     def advance(self, state: _State, rate: float) -> tuple[_State, bool, float]:
         """One draw. A positive `rate` adapts the step and the reach."""
-        if self.exact is None and self.rng.random() < (0.2 if rate else 0.04):
+        if self.opaque and self.rng.random() < (0.2 if rate else 0.04):
             return self.wander(state, rate)
         z, gain, chance, diverged = self.glide(state.z, self.guide, 0, self.reach)
         self.step = min(self.step * np.exp(rate * (chance - self.settings.target_accept) * 2), 1.5)
@@ -150,8 +162,9 @@ class _Sampler:
         if self.tail and not rate:
             z, gain = self.leap(state.z, self.guide)
             state = state if z is None else self.corrected(state, z, gain, False)[0]
-        if self.reach < 0.7 and self.q < len(state.z):  # θ, τ and σ need not wait for a poor surrogate
-            z, gain, _, again = self.glide(state.z, Density.held(state.value), self.q, 1.0)
+        # θ, τ and σ need not wait for a poor surrogate.
+        if self.opaque and self.reach < 0.7 and self.q < len(state.z):
+            z, gain, _, again = self.glide(state.z, self.opaque.held(state.value), self.q, 1.0)
             state, diverged = (
                 state if z is None else _State(z, state.value, state.lp + gain),
                 diverged or again,
@@ -159,66 +172,81 @@ class _Sampler:
         return state, diverged, chance
 
 
-def run_hmc(
-    density: Density,
-    exact: Mean | None,
-    starts: list[Callable[[np.random.Generator], Array]],
-    settings: Settings,
-    seed: int,
-    bar: Any,
-    tail: bool,
-) -> Chains:
-    """`exact` is f with its gradient, where that is known; the surrogate is then not needed.
+class Hamiltonian:
+    """Chains that can be run on. An `f` with its gradient needs no surrogate; `tail` says that η has a long one."""
 
-    `tail` says that η has a long, low one.
-    """
-    sampler, states = _Sampler(density, exact, settings, seed, tail), []
-    wanted = max(settings.chains, 12 + 8 * sampler.q)
-    for attempt in range(50 * wanted):
-        state = sampler.evaluate(starts[attempt % len(starts)](sampler.rng))
-        sampler.remember(state)
-        states += [] if state is None else [state]
-        if len(states) == wanted:
-            break
-    else:
-        raise ValueError(
-            f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}."
-        )
-    visited: list[Array] = []
-    states, since = states[: settings.chains], 0
-    for state in states * (2 + sampler.q):  # the first surrogate must reach beyond the starts
-        sampler.remember(sampler.evaluate(state.z + sampler.rng.normal(0, 2.5, len(state.z))))
-    for normal in sampler.rng.normal(0, 1.3, (60 * sampler.q * tail, sampler.d)):
-        sampler.remember(sampler.evaluate(sampler.scattered(states[0].z, normal)))
-    refits, record, interrupted = {int(share * settings.tune) for share in _REFITS}, [], False
-    sampler.lasting = len(sampler.seen) * tail
-    sampler.refit([])
-    try:
-        for i in range(settings.tune + settings.draws):
-            if 0 < i < settings.tune and i in refits:
-                sampler.refit(visited)
+    def __init__(
+        self,
+        density: Density,
+        f: Mean | Opaque,
+        starts: list[Callable[[np.random.Generator], Array]],
+        settings: Settings,
+        seed: int,
+        tail: bool,
+    ) -> None:
+        self.moves = moves = _Moves(density, f, settings, seed, tail)
+        states, wanted = [], max(settings.chains, 12 + 8 * moves.q)
+        for attempt in range(50 * wanted):
+            state = moves.evaluate(starts[attempt % len(starts)](moves.rng))
+            moves.remember(state)
+            states += [] if state is None else [state]
+            if len(states) == wanted:
+                break
+        else:
+            raise ValueError(
+                f"f fails almost everywhere near the best eta: {density.problem.simulator.tally.first}."
+            )
+        self.states, self.settings = states[: settings.chains], settings
+        for state in self.states * (2 + moves.q):  # the first surrogate must reach beyond the starts
+            moves.remember(moves.evaluate(state.z + moves.rng.normal(0, 2.5, len(state.z))))
+        for normal in moves.rng.normal(0, 1.3, (60 * moves.q * tail, moves.d)):
+            moves.remember(moves.evaluate(moves.scattered(states[0].z, normal)))
+        moves.lasting = len(moves.seen) * tail
+        moves.refit([])
+        self.record: list[list[tuple[_State, bool, float]]] = []
+
+    def _advance(self, rate: float, bar: Any) -> list[tuple[_State, bool, float]]:
+        with np.errstate(all="ignore"):
+            made = [self.moves.advance(state, rate) for state in self.states]
+        self.states = [move[0] for move in made]
+        bar.update(len(made))
+        return made
+
+    def _warm_up(self, bar: Any) -> None:
+        refits, since = {int(share * self.settings.tune) for share in _REFITS}, 0
+        visited: list[Array] = []
+        for i in range(self.settings.tune):
+            if i and i in refits:
+                self.moves.refit(visited)
                 visited, since = [], 0
-            since += len(states)
-            rate = 1.5 / (10 + since) ** 0.7 if i < settings.tune else 0.0
-            with np.errstate(all="ignore"):
-                moves = [sampler.advance(state, rate) for state in states]
-            states = [move[0] for move in moves]
-            if rate:
-                visited += [state.z for state in states]
-            else:
-                record.append(moves)
-            bar.update(len(states))
-    except KeyboardInterrupt:
-        if not record:
-            raise
-        interrupted = True
+            since += len(self.states)
+            visited += [move[0].z for move in self._advance(1.5 / (10 + since) ** 0.7, bar)]
 
-    def gathered(part: Callable[..., Any]) -> Any:
-        return np.array([[part(*move) for move in chain] for chain in zip(*record, strict=True)])
+    def run(self, thin: int, bar: Any) -> Chains:
+        """Move on until every `thin`th move gives the draws that are wanted."""
+        record, interrupted = self.record, False
+        if record:
+            bar.update(len(self.states) * (self.settings.tune + len(record)))
+        else:
+            self._warm_up(bar)
+        try:
+            while len(record) < self.settings.draws * thin:
+                record.append(self._advance(0.0, bar))
+        except KeyboardInterrupt:
+            if len(record) < thin:
+                raise
+            interrupted = True
 
-    statistics = {
-        "lp": gathered(lambda state, *_: state.lp),
-        "diverging": gathered(lambda _, diverged, __: diverged),
-        "acceptance_rate": gathered(lambda _, __, chance: chance),
-    }
-    return Chains(gathered(lambda s, *_: s.z), statistics, gathered(lambda s, *_: s.value), interrupted)
+        def gathered(part: Callable[..., Any]) -> Any:
+            """As (chain, draw, move, …)."""
+            chains = zip(*record[: len(record) // thin * thin], strict=True)
+            parts = np.array([[part(*move) for move in chain] for chain in chains])
+            return parts.reshape(len(parts), -1, thin, *parts.shape[2:])
+
+        statistics = {
+            "lp": gathered(lambda state, *_: state.lp)[:, :, -1],
+            "diverging": gathered(lambda _, diverged, __: diverged).any(axis=2),
+            "acceptance_rate": gathered(lambda _, __, chance: chance).mean(axis=2),
+        }
+        z, values = gathered(lambda s, *_: s.z)[:, :, -1], gathered(lambda s, *_: s.value)[:, :, -1]
+        return Chains(z, statistics, values, interrupted)

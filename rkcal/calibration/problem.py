@@ -65,6 +65,11 @@ class Block:
     basis: Array  # of the trend that is integrated out, if any
     beta: Index  # its places in v
 
+    @cached_property
+    def square(self) -> Any:
+        """Its places in a covariance of the flat vector."""
+        return np.ix_(self.index, self.index)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -156,11 +161,13 @@ class Problem:
     @cached_property
     def f(self) -> Callable[[Array], Array | None]:
         """f on the sites."""
+        if self.emulated:
+            return lambda eta: self.moments.tangent(eta)[0]
         return self.f_at(self.sites.rows, np.isfinite(self.means).reshape(len(self.outputs), -1).T)
 
     @cached_property
-    def moments(self) -> Callable[[Array], Any]:
-        """An emulator's mean and covariance on the sites, and their pullback."""
+    def moments(self) -> Any:
+        """An emulator's `Moments` on the sites."""
         return self.simulator.moments(self.sites.rows)
 
     def extra(self, v: Array) -> Array | None:
@@ -224,7 +231,7 @@ def reduce_outputs(
         if errors is not None and not np.isnan(errors[rows, column]).any():
             weight = np.maximum(errors[rows, column], 1e-9 * scale) ** -2.0
         seen, first, of_row = np.unique(sites.of_row[rows], return_index=True, return_inverse=True)
-        total = np.bincount(of_row, weight)
+        total = np.bincount(of_row, weight).astype(float)
         means = values[first] + np.bincount(of_row, weight * (values - values[first][of_row])) / total
         scatter = float(weight @ (values - means[of_row]) ** 2)
         own = process and replace(process, points=process.points[seen], n=len(seen))

@@ -10,7 +10,7 @@ from numba.core import event
 
 from rkcal.calibration.density import Density, Mean, taped_mean
 from rkcal.calibration.empirical import Mode
-from rkcal.calibration.hmc import run_hmc
+from rkcal.calibration.hmc import Hamiltonian, Opaque
 from rkcal.calibration.nuts import Chains, Settings, run_nuts
 from rkcal.calibration.posterior import Sampled
 from rkcal.calibration.problem import Problem
@@ -41,20 +41,25 @@ class Sampler:
         self.problem, self.density = problem, Density(problem, modes[0])
         self.starts: list[Callable[..., Array]] = [partial(self.density.start, mode) for mode in modes]
         self.remote = modes[0].remote if len(modes) == 1 else 0.0
+        self.own: Hamiltonian | None = None
         with event.install_listener("numba:compile", _Ticker(tick)):
             tape = None
             if not problem.emulated and len(problem.parameters.priors.free):
                 tape = record(problem.simulator, problem.sites.rows)
             elif not problem.emulated:
                 tape = constant_tape(problem.q, modes[0].value.reshape(len(problem.outputs), -1).T)
-            # f with its gradient; a black box has none.
-            self.mean: Mean | None = (
-                taped_mean(problem, tape) if tape else problem.moments if problem.emulated else None
-            )
+            # f with its gradient, unless that is unknown or too costly.
+            self.mean: Mean | None = taped_mean(problem, tape) if tape else None
+            self.opaque, held = Opaque(problem.f), Density.held(modes[0].value)
+            if problem.emulated and len(problem.parameters.priors.free) and problem.moments.costly:
+                self.opaque = Opaque(problem.moments.unexplained, problem.moments.given)
+                held = self.opaque.held(self.opaque.call(modes[0].v[: problem.q]))
+            elif problem.emulated:
+                self.mean = problem.moments
             self.packed = tape and self.density.fused(tape)
             if self.packed:
                 callbacks()
-            z, mean = np.zeros(len(self.density.free)), self.mean or Density.held(modes[0].value)
+            z, mean = np.zeros(len(self.density.free)), self.mean or held
             self.density(z, mean)
         start = time.perf_counter()
         self.density(z, mean)
@@ -64,6 +69,8 @@ class Sampler:
     def cheap(self) -> bool:
         """Whether a second run is affordable. It counts operations, since a clock would spoil the seed."""
         problem = self.problem
+        if problem.emulated and self.mean is None:  # the chains go on from where they stopped
+            return problem.size**3 < 2e7
         emulator = problem.simulator.work(problem.sites.rows) if problem.emulated else 0
         return self.mean is not None and problem.size**3 + emulator < 2e7
 
@@ -91,7 +98,12 @@ class Sampler:
             tally = self.problem.simulator.tally
             tally.fail(self.problem.parameters.describe(self.packed.counts[2:]))
             tally.failures += int(self.packed.counts[1]) - 1
-        return chains or run_hmc(self.density, self.mean, self.starts, settings, seed, bar, self.remote > 0)
+        if chains:
+            return chains
+        if self.own is None or self.own.settings.target_accept != settings.target_accept:
+            f = self.mean or self.opaque
+            self.own = Hamiltonian(self.density, f, self.starts, settings, seed, self.remote > 0)
+        return self.own.run(settings.thin, bar)
 
     def complete(self, chains: Chains, rng: np.random.Generator) -> Sampled:
         """Turn z into v, and add what was integrated out or derived: a flat β, and ν."""
@@ -101,7 +113,9 @@ class Sampler:
         values = np.empty((len(v), len(problem.means))) if len(problem.means) <= KEPT_VALUES else None
         geomean, roots, scratch = np.ones((len(v), len(problem.outputs))), [], np.zeros(v.shape[1])
         for i in range(len(v) if needed or values is not None else 0):
-            found: Any = (self.mean or Density.held(chains.values[divmod(i, shape[1])]))(v[i, : problem.q])
+            found: Any = (self.mean or self.opaque.held(chains.values[divmod(i, shape[1])]))(
+                v[i, : problem.q]
+            )
             if values is not None:
                 values[i] = found[0]
             if needed:

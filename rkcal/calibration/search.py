@@ -66,6 +66,9 @@ class Surface:
         return problem.means - value - (problem.trend_at(problem.basis, v) if problem.trend.terms else 0)
 
     def jacobian(self, v: Array, value: Array, both: bool = True) -> Array:
+        if self.problem.emulated:
+            exact = self.problem.moments.tangent(v[: self.problem.q])[1]
+            return np.hstack([exact[:, self.free], self.trend_slopes])
         return np.hstack([slopes(self.problem, self.f, v, value, self.steps, both), self.trend_slopes])
 
     def tune_steps(self, v: Array, value: Array) -> None:

@@ -18,6 +18,7 @@ from rkcal.simulators.function import Tally
 if TYPE_CHECKING:
     from rkcal.simulators.emulator import Emulator
 
+COSTLY = 2e7  # operations, past which the variances are too slow for every step of NUTS
 REACH = 0.25  # how far past the runs, as a share of their range, counts as outside
 
 
@@ -84,35 +85,81 @@ class Emulated:
             blocks.append(self.moments(both)(eta)[1].reshape(m, len(both), m, len(both))[:, :a, :, a:])
         return np.concatenate(blocks, axis=3).reshape(m * a, -1)
 
-    def moments(self, rows: Array) -> Callable[[Array], tuple[Array, Array, Callable[[Array, Array], Array]]]:
-        """From η to the flat mean, its covariance, and the map from their gradients to η's."""
-        own, row, column = self._layout(rows)
-        components, leftover = self.emulator._components, self._leftover(own, row, column)
-        predict, index = Slice(self.emulator._models, own), np.arange(len(column))
-        # The flat vector is linear in the components' scores on the kriging's rows.
-        A = components.loadings[:, column, None] * np.eye(len(own))[row]
-        flat, centre = np.hstack(list(A)), components.centre[column]
-
-        def moments(eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
-            scores, spread, reverse = predict(eta[self.parameters])
-            covariance = leftover + (A @ spread).transpose(1, 0, 2).reshape(flat.shape) @ flat.T
-            # Far from the runs a huge covariance of low rank would drown the noise in rounding.
-            covariance[index, index] *= 1 + 1e-11
-
-            def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
-                eta_bar, left = np.zeros(len(eta)), (flat.T @ covariance_bar).reshape(len(A), len(own), -1)
-                eta_bar[self.parameters] = reverse(mean_bar @ A, left @ A)
-                return eta_bar
-
-            return centre + flat @ scores.ravel(), covariance, pullback
-
-        return moments
+    def moments(self, rows: Array) -> "Moments":
+        return Moments(self, rows)
 
     def work(self, rows: Array) -> float:
         """Roughly the operations in one evaluation."""
         return (
             10.0 * len(self._layout(rows)[0]) * sum(len(model.points) ** 2 for model in self.emulator._models)
         )
+
+
+class Moments:
+    """An emulator on fixed rows, as a function of η. Its results are flat vectors."""
+
+    def __init__(self, bound: Emulated, rows: Array) -> None:
+        own, row, column = bound._layout(rows)
+        components, self.leftover = bound.emulator._components, bound._leftover(own, row, column)
+        self.predict, self.parameters = Slice(bound.emulator._models, own), bound.parameters
+        # The flat vector is linear in the components' scores on the kriging's rows.
+        self.A = components.loadings[:, column, None] * np.eye(len(own))[row]
+        self.flat, self.centre = np.hstack(list(self.A)), components.centre[column]
+        self.costly = len(own) == 1 and bound.work(rows) > COSTLY
+
+    def tangent(self, eta: Array) -> tuple[Array, Array]:
+        """The mean and its Jacobian."""
+        scores, slopes, _ = self.predict.tangent(eta[self.parameters])
+        jacobian = np.zeros((len(self.flat), len(eta)))
+        jacobian[:, self.parameters] = self.flat @ slopes.reshape(scores.size, -1)
+        return self.centre + self.flat @ scores.ravel(), jacobian
+
+    def __call__(self, eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+        """The mean, its covariance, and the map from their gradients to η's."""
+        (scores, spread, reverse), A, flat = self.predict(eta[self.parameters]), self.A, self.flat
+        covariance = self._with_leftover((A @ spread).transpose(1, 0, 2).reshape(flat.shape) @ flat.T)
+
+        def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
+            eta_bar, left = np.zeros(len(eta)), (flat.T @ covariance_bar).reshape(len(A), A.shape[2], -1)
+            eta_bar[self.parameters] = reverse(mean_bar @ A, left @ A)
+            return eta_bar
+
+        return self.centre + flat @ scores.ravel(), covariance, pullback
+
+    def unexplained(self, eta: Array) -> Array:
+        """The log of each component's variance over its prior's, where the kriging has one row.
+
+        Only this costs the square of the number of runs.
+        """
+        own = eta[self.parameters]
+        variances = np.maximum(self.predict(own, reverse=False)[1].ravel(), 1e-300)
+        return np.log(variances) - self.predict.tangent(own)[2]()[0].ravel()
+
+    def given(self, unexplained: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        """The moments, with a function that has a pullback in place of the method `unexplained`."""
+
+        def moments(eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+            scores, slopes, log_prior = self.predict.tangent(eta[self.parameters])
+            (prior, prior_slopes), (logs, _, reverse) = log_prior(), unexplained(eta)
+            root = self.flat * np.exp((logs + prior[:, 0]) / 2)
+
+            def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
+                logs_bar = np.sum(covariance_bar @ root * root, axis=0)
+                eta_bar = reverse(logs_bar, None)
+                eta_bar[self.parameters] += (
+                    mean_bar @ self.flat @ slopes[:, 0] + logs_bar @ prior_slopes[:, 0]
+                )
+                return eta_bar
+
+            return self.centre + self.flat @ scores.ravel(), self._with_leftover(root @ root.T), pullback
+
+        return moments
+
+    def _with_leftover(self, covariance: Array) -> Array:
+        covariance += self.leftover
+        # Far from the runs a huge covariance of low rank would drown the noise in rounding.
+        covariance.flat[:: len(covariance) + 1] *= 1 + 1e-11
+        return covariance
 
 
 def locate(emulator: "Emulator", rows: Array) -> Index:

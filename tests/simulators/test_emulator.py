@@ -58,7 +58,10 @@ def test_gradient_through_the_emulator(kriging, outputs):
     )._problem
     rng, eta = np.random.default_rng(0), np.array([1.1, 3.2])
     mean, cov, pullback = problem.moments(eta)
-    np.testing.assert_allclose(mean, problem.f(eta), rtol=1e-7)
+    plain = problem.f_at(problem.sites.rows)
+    np.testing.assert_allclose([mean, problem.f(eta)], [plain(eta)] * 2, rtol=1e-7)
+    slopes = np.transpose([(plain(eta + step) - plain(eta - step)) / 2e-4 for step in 1e-4 * np.eye(2)])
+    np.testing.assert_allclose(problem.moments.tangent(eta)[1], slopes, rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(cov.diagonal(), problem.simulator.variance(eta, problem.sites.rows), rtol=1e-5)
     bars = (
         rng.standard_normal(len(mean)) / mean.std(),
@@ -87,6 +90,28 @@ def test_many_runs_give_the_true_posterior_and_few_runs_cover_it(discrepancy):
     assert found["sd"] == pytest.approx(expected["sd"], rel=0.2)
     found = problems.brief(few, 300).summary().iloc[0]
     assert found["lower"] < expected["mean"] < found["upper"]
+
+
+def test_a_costly_emulator_samples_the_same_posterior(monkeypatch):
+    monkeypatch.setattr("rkcal.simulators.emulated.COSTLY", 0)
+    (t, y), grid = problems.decay_data(6, 1), np.linspace(0.5, 2, 300)
+    few = Emulator.from_simulator(problems.decay, t, {"a": 3, "k": (0.2, 3)}, 4, random_seed=0)
+    model = rkcal.Calibration(few, t, y, {"k": (0.5, 2), "a": 3}, discrepancy=None, sigma=0.05)
+    moments, eta = model._problem.moments, np.array([1.1, 3])
+    assert moments.costly
+    logs, slope = moments.unexplained(eta), np.eye(1, 2)[0] * 1e-5
+    slope = (moments.unexplained(eta + slope) - moments.unexplained(eta - slope)) / 2e-5
+    found = moments.given(lambda _: (logs, None, lambda bar, _: np.array([bar @ slope, 0])))(eta)
+    expected, bars = moments(eta), (np.arange(6.0), np.eye(6) / moments(eta)[1].max())
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
+    assert found[2](*bars)[0] == pytest.approx(expected[2](*bars)[0], rel=1e-5)
+    each = [moments(np.array([k, 3])) for k in grid]
+    weights = np.exp([dense.log_normal(y - mean, cov + 0.05**2 * np.eye(6)) for mean, cov, _ in each])
+    row = model.sample(500, tune=200, **QUIET).summary().iloc[0]
+    sd = np.cov(grid, aweights=weights, ddof=0) ** 0.5
+    assert row["mean"] == pytest.approx(np.average(grid, weights=weights), abs=4 * sd / row["ess"] ** 0.5)
+    assert row["sd"] == pytest.approx(sd, rel=0.15)
+    assert sd > 1.4 * 0.037  # what it would be without the emulator's variance
 
 
 def test_an_orthogonal_discrepancy_through_both_kinds_of_emulator():
