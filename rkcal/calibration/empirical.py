@@ -6,6 +6,7 @@ f is linearised at the current η, θ, τ and σ are tuned on that, and η follo
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,18 +166,24 @@ def _guesses(problem: Problem, surface: Surface, v: Array, value: Array) -> list
 def _tune(objective: _Linearised, starts: list[Array], limits: Array) -> tuple[Array, float]:
     """The best logs, and how far they lowered the objective from the first start."""
     starts = [np.clip(start, *limits.T) for start in starts]
-    base = objective(starts[0])[0]
+    base, scale = objective(starts[0])[0], np.ones(len(objective.v))
+    for (
+        output
+    ) in objective.problem.outputs:  # replicates make the objective far steeper in σ than in the rest
+        scale[output.sigma] = (1 + output.spare / len(output.sites)) ** 0.5
+    scale = scale[objective.problem.hyper]
 
-    def shifted(logs: Array) -> tuple[float, Array]:
+    def shifted(scaled: Array) -> tuple[float, Array]:
         # A constant that depends on the user's units must not enter the stopping rule.
-        value, gradient = objective(logs)
-        return (value - base if np.isfinite(value) else 1e10), gradient
+        value, gradient = objective(scaled / scale)
+        return (value - base if np.isfinite(value) else 1e10), gradient / scale
 
     base = base if np.isfinite(base) else 0.0
     options = {"ftol": 1e-10, "gtol": 1e-5, "maxiter": 200, "maxls": 12}
-    runs = [minimize(shifted, s, jac=True, method="L-BFGS-B", bounds=limits, options=options) for s in starts]
+    search = partial(minimize, jac=True, method="L-BFGS-B", bounds=limits * scale[:, None], options=options)
+    runs = [search(shifted, start * scale) for start in starts]
     best = min(runs, key=lambda run: run.fun)
-    return best.x, -float(best.fun)
+    return best.x / scale, -float(best.fun)
 
 
 def _settle(surface: Surface, problem: Problem, v: Array, value: Array, hyperpriors: bool) -> tuple[Any, ...]:

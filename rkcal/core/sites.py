@@ -25,6 +25,7 @@ class Sites:
 
 def find_sites(x: Array) -> Sites:
     """Group the rows of `x` that agree to within `SAME_SITE` of each column's range."""
+    x = np.asfortranarray(x)  # all the work is down the columns
     low, span = x.min(axis=0), np.ptp(x, axis=0)
     active = np.flatnonzero(span > 4 * np.finfo(float).eps * np.abs(x).max(axis=0))
     of_row = np.zeros(len(x), dtype=np.intp)
@@ -35,4 +36,4 @@ def find_sites(x: Array) -> Sites:
     # The least row stands for its site, so that the order of the rows does not matter.
     order = np.lexsort((*x.T[::-1], of_row))
     first = order[np.flatnonzero(np.diff(of_row[order], prepend=-1))]
-    return Sites(x[first], of_row, active, low[active], span[active])
+    return Sites(np.ascontiguousarray(x[first]), of_row, active, low[active], span[active])
