@@ -4,11 +4,13 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
+
+Item = TypeVar("Item")
 
 
 class CalibrationWarning(UserWarning):
@@ -65,9 +67,30 @@ class _Bar(tqdm):
     monitor_interval = 0  # tqdm's monitor thread would outlive the bar
 
 
-def progress(description: str, total: int | None = None, show: bool = True, delay: float = 2.0) -> tqdm:
-    """A progress bar, for a `with` block, that appears once the work has taken `delay` seconds."""
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # notebooks paint stderr as an error
+def progress(
+    description: str, total: int | None = None, show: bool | None = True, delay: float = 2.0
+) -> tqdm:
+    """A progress bar, for a `with` block, that appears once the work has taken `delay` seconds.
+
+    `show=None`, for work that has no `progressbar` argument, shows it only in a notebook or a terminal.
+    """
+    notebook = "ipykernel" in sys.modules
+    stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr as an error
+    watched = notebook or getattr(stream, "isatty", bool)()
     return _Bar(
-        desc=description, total=total, file=stream, disable=not show, delay=delay, miniters=0, mininterval=0.2
+        desc=description,
+        total=total,
+        file=stream,
+        disable=not (watched if show is None else show),
+        delay=delay,
+        miniters=0,
+        mininterval=0.2 if watched else 5,
     )
+
+
+def tracked(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    """The items, with a bar if someone is watching and they take long."""
+    with progress(description, total, None) as bar:
+        for item in items:
+            yield item
+            bar.update()

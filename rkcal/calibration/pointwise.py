@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rkcal._feedback import tracked
 from rkcal.calibration.posterior import Normal, Posterior
 from rkcal.calibration.problem import Output, Problem
 from rkcal.core import Array, Index
@@ -31,7 +32,7 @@ def cavities(posterior: Posterior) -> tuple[Array, Array]:
         from rkcal.calibration.density import Likelihood
 
         likelihood, scratch = Likelihood(problem, integrate=False), np.zeros(flat.shape[1])
-        for i, v in enumerate(flat):
+        for i, v in enumerate(tracked(flat, "Conditioning", len(flat))):
             value = posterior.value(i)
             for block, term in zip(
                 problem.blocks, likelihood(v, value, problem.extra(v), scratch) or (), strict=True
@@ -57,10 +58,9 @@ def held_out(
     """
     problem = posterior.problem
     number = np.cumsum(~np.isnan(problem.y.values)).reshape(problem.y.values.shape) - 1
-    for output in problem.outputs:
-        for start in range(0, len(output.rows), 500):
-            rows = slice(start, start + 500)
-            yield number[output.rows[rows], output.column], *_rows(posterior, output, cavity, rows, leave_out)
+    batches = [(one, slice(i, i + 500)) for one in problem.outputs for i in range(0, len(one.rows), 500)]
+    for output, rows in tracked(batches, "Leaving out", len(batches)):
+        yield number[output.rows[rows], output.column], *_rows(posterior, output, cavity, rows, leave_out)
 
 
 def _rows(

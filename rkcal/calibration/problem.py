@@ -172,7 +172,7 @@ class Problem:
 
     def extra(self, v: Array) -> Array | None:
         """The covariance that an emulator adds to the flat vector."""
-        return self.moments(v[: self.q])[1] if self.emulated else None
+        return self.moments(v[: self.q], reverse=False)[1] if self.emulated else None
 
     def f_at(self, rows: Array, needed: Any = ...) -> Callable[[Array], Array | None]:
         """From η to a flat vector of f's values on these rows, or None where f fails."""

@@ -31,6 +31,7 @@ class Emulated:
     parameters: Index
     outputs: Index  # the other way round: the emulator's column for each of the user's
     tally: Tally = field(default_factory=Tally)
+    latest: dict[bytes, Array] = field(default_factory=dict)
 
     def fresh(self) -> "Emulated":
         return self
@@ -68,21 +69,38 @@ class Emulated:
 
         return mean
 
+    def _sd(self, own: Array, eta: Array) -> Array:
+        """Of each component on the kriging's rows. The latest is kept, since a prediction needs it twice."""
+        points = self._points(own, eta)
+        if (sd := self.latest.get(key := points.tobytes())) is None:
+            self.latest.clear()
+            sd = self.latest[key] = np.minimum(
+                [one.predict(points)[1] for one in self.emulator._models], 1e130
+            )
+        return sd
+
     def variance(self, eta: Array, rows: Array) -> Array:
-        own, row, column = self._layout(rows)
-        components, points = self.emulator._components, self._points(own, eta)
-        sd = np.minimum([model.predict(points)[1] for model in self.emulator._models], 1e130)
-        return (
-            np.sum((sd[:, row] * components.loadings[:, column]) ** 2, axis=0) + components.leftover[column]
-        )
+        (own, row, column), parts = self._layout(rows), self.emulator._components
+        scaled = self._sd(own, eta)[:, row] * parts.loadings[:, column]
+        return np.sum(scaled**2, axis=0) + parts.leftover[column]
 
     def covariance(self, eta: Array, left: Array, right: Array) -> Array:
         """Between the flat vectors of two sets of rows."""
+        if self.emulator._rows is not None:  # every row then shares the same few scores
+            (own, _, first), second, parts = (
+                self._layout(left),
+                self._layout(right)[2],
+                self.emulator._components,
+            )
+            root = np.vstack([self._sd(own, eta) * parts.loadings, parts.cut])
+            return root[:, first].T @ root[:, second] + parts.unseen[second] * (first[:, None] == second)
         m, a = len(self.outputs), len(left)
         blocks = [np.empty((m, a, m, 0))]
         for start in range(0, len(right), step := max(a, 200)):
             both = np.vstack([left, right[start : start + step]])
-            blocks.append(self.moments(both)(eta)[1].reshape(m, len(both), m, len(both))[:, :a, :, a:])
+            blocks.append(
+                self.moments(both)(eta, reverse=False)[1].reshape(m, len(both), m, len(both))[:, :a, :, a:]
+            )
         return np.concatenate(blocks, axis=3).reshape(m * a, -1)
 
     def moments(self, rows: Array) -> "Moments":
@@ -114,14 +132,16 @@ class Moments:
         jacobian[:, self.parameters] = self.flat @ slopes.reshape(scores.size, -1)
         return self.centre + self.flat @ scores.ravel(), jacobian
 
-    def __call__(self, eta: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
-        """The mean, its covariance, and the map from their gradients to η's."""
-        (scores, spread, reverse), A, flat = self.predict(eta[self.parameters]), self.A, self.flat
+    def __call__(
+        self, eta: Array, reverse: bool = True
+    ) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+        """The mean, its covariance, and the map from their gradients to η's, which needs `reverse`."""
+        (scores, spread, back), A, flat = self.predict(eta[self.parameters], reverse), self.A, self.flat
         covariance = self._with_leftover((A @ spread).transpose(1, 0, 2).reshape(flat.shape) @ flat.T)
 
         def pullback(mean_bar: Array, covariance_bar: Array) -> Array:
             eta_bar, left = np.zeros(len(eta)), (flat.T @ covariance_bar).reshape(len(A), A.shape[2], -1)
-            eta_bar[self.parameters] = reverse(mean_bar @ A, left @ A)
+            eta_bar[self.parameters] = back(mean_bar @ A, left @ A)
             return eta_bar
 
         return self.centre + flat @ scores.ravel(), covariance, pullback
@@ -168,10 +188,10 @@ def locate(emulator: "Emulator", rows: Array) -> Index:
         return np.zeros(len(rows), np.intp)
     unit = np.ptp(emulator._rows, axis=0) + 1e-7 * np.abs(emulator._rows).max(axis=0) + 1e-300
     distance, place = KDTree(emulator._rows / unit).query(rows / unit, p=np.inf)
-    if (distance > 2 * SAME_SITE).any():
+    if len(unknown := rows[distance > 2 * SAME_SITE]):
         raise ValueError(
-            f"The emulator knows only the rows of x that its runs covered, and {rows[distance.argmax()].tolist()} "
-            "is not among them. Give from_simulator every row where you have data or want predictions."
+            f"The emulator knows only the rows of x that its runs covered, which leaves out {len(unknown)} of these, "
+            f"such as {unknown[0].tolist()}. Give from_simulator every row where you have data or want predictions."
         )
     return place
 

@@ -133,8 +133,23 @@ def test_long_curves_use_few_components_and_stay_honest():
         assert np.all(abs(found["mean"] - truth.to_numpy()) < [0.02, 20])
         inside.append((found["lower"] <= truth.to_numpy()) & (truth.to_numpy() <= found["upper"]))
     assert np.mean(inside) > 0.85
-    with pytest.raises(ValueError, match="knows only the rows"):
-        curves.predict([0.001], [2, 1])
+    with pytest.raises(ValueError, match=r"knows only the rows .* 2 of these, such as \[0.001\]"):
+        curves.predict([0, 0.001, 0.002], [2, 1])
+
+
+@pytest.mark.parametrize("n_runs", [4, 40])
+def test_a_curves_covariance_is_the_likelihoods(n_runs):
+    t, y = problems.pair_data()
+    problem = rkcal.Calibration(
+        Emulator.from_simulator(problems.pair, t, ETA, n_runs, random_seed=0), t, y, ETA
+    )._problem
+    rows = problem.sites.rows
+    for eta in np.array([[3.2, 1.1], [2, 2]]):
+        whole = problem.moments(eta)[1]
+        expected = whole.reshape(len(whole), 2, -1)[:, :, ::2].reshape(len(whole), -1)
+        found = problem.simulator.covariance(eta, rows, rows[::2])
+        scale = np.sqrt(whole.diagonal())[:, None]
+        np.testing.assert_allclose(found / scale, expected / scale, rtol=1e-5, atol=1e-9)
 
 
 def test_loo_reports_and_warns():
