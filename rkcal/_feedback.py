@@ -4,7 +4,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -88,9 +88,9 @@ def progress(
     )
 
 
-def tracked(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+def tracked(items: Collection[Item], description: str) -> Iterator[Item]:
     """The items, with a bar if someone is watching and they take long."""
-    with progress(description, total, None) as bar:
+    with progress(description, len(items), None) as bar:
         for item in items:
             yield item
             bar.update()

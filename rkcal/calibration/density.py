@@ -84,7 +84,7 @@ class Likelihood:
             normal, white = errors.normal, errors.normal.whiten(residual)
             alpha = normal.forward(white, transpose=True)
             C_bar = (normal.outer(alpha[:, None], alpha[:, None]) - normal.precision()) / 2
-            if len(self.problem.hyper) or not self.problem.emulated:
+            if len(self.problem.hyper):
                 errors.pullback(C_bar, v_bar)
         root = np.zeros((normal.terms + 1,) * 2)
         if normal.terms:

@@ -167,9 +167,8 @@ def _tune(objective: _Linearised, starts: list[Array], limits: Array) -> tuple[A
     """The best logs, and how far they lowered the objective from the first start."""
     starts = [np.clip(start, *limits.T) for start in starts]
     base, scale = objective(starts[0])[0], np.ones(len(objective.v))
-    for (
-        output
-    ) in objective.problem.outputs:  # replicates make the objective far steeper in σ than in the rest
+    # Replicates make the objective far steeper in σ than in the rest.
+    for output in objective.problem.outputs:
         scale[output.sigma] = (1 + output.spare / len(output.sites)) ** 0.5
     scale = scale[objective.problem.hyper]
 

@@ -32,7 +32,7 @@ def cavities(posterior: Posterior) -> tuple[Array, Array]:
         from rkcal.calibration.density import Likelihood
 
         likelihood, scratch = Likelihood(problem, integrate=False), np.zeros(flat.shape[1])
-        for i, v in enumerate(tracked(flat, "Conditioning", len(flat))):
+        for i, v in enumerate(tracked(flat, "Conditioning")):
             value = posterior.value(i)
             for block, term in zip(
                 problem.blocks, likelihood(v, value, problem.extra(v), scratch) or (), strict=True
@@ -59,7 +59,7 @@ def held_out(
     problem = posterior.problem
     number = np.cumsum(~np.isnan(problem.y.values)).reshape(problem.y.values.shape) - 1
     batches = [(one, slice(i, i + 500)) for one in problem.outputs for i in range(0, len(one.rows), 500)]
-    for output, rows in tracked(batches, "Leaving out", len(batches)):
+    for output, rows in tracked(batches, "Leaving out"):
         yield number[output.rows[rows], output.column], *_rows(posterior, output, cavity, rows, leave_out)
 
 

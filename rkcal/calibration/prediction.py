@@ -88,7 +88,7 @@ class Predictor:
         """The mean (or with `rng` a draw), the variance and v, for each chosen draw at which f works."""
         problem = self.problem
         found: list[tuple[Array, Array, Array]] = []
-        for count, i in enumerate(tracked(chosen, "Predicting", len(chosen)), 1):
+        for count, i in enumerate(tracked(chosen, "Predicting"), 1):
             v, value = posterior.flat[i], posterior.value(i)
             if (mean := self.mean(v, value)) is None:
                 if not found and count >= min(len(chosen), 100):

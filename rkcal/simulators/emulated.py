@@ -87,11 +87,8 @@ class Emulated:
     def covariance(self, eta: Array, left: Array, right: Array) -> Array:
         """Between the flat vectors of two sets of rows."""
         if self.emulator._rows is not None:  # every row then shares the same few scores
-            (own, _, first), second, parts = (
-                self._layout(left),
-                self._layout(right)[2],
-                self.emulator._components,
-            )
+            (own, _, first), second = self._layout(left), self._layout(right)[2]
+            parts = self.emulator._components
             root = np.vstack([self._sd(own, eta) * parts.loadings, parts.cut])
             return root[:, first].T @ root[:, second] + parts.unseen[second] * (first[:, None] == second)
         m, a = len(self.outputs), len(left)
