@@ -222,6 +222,11 @@ class Hamiltonian:
             since += len(self.states)
             visited += [move[0].z for move in self._advance(1.5 / (10 + since) ** 0.7, bar)]
 
+    def falls_short_of(self, settings: Settings) -> bool:
+        """Whether these settings ask for the same chains, only longer."""
+        same = settings.target_accept == self.settings.target_accept
+        return same and len(self.record) < settings.draws * settings.thin
+
     def run(self, thin: int, bar: Any) -> Chains:
         """Move on until every `thin`th move gives the draws that are wanted."""
         record, interrupted = self.record, False

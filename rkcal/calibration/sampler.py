@@ -100,7 +100,7 @@ class Sampler:
             tally.failures += int(self.packed.counts[1]) - 1
         if chains:
             return chains
-        if self.own is None or self.own.settings.target_accept != settings.target_accept:
+        if self.own is None or not self.own.falls_short_of(settings):
             f = self.mean or self.opaque
             self.own = Hamiltonian(self.density, f, self.starts, settings, seed, self.remote > 0)
         return self.own.run(settings.thin, bar)

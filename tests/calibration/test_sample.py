@@ -14,6 +14,10 @@ from scipy import stats
 
 import rkcal
 from rkcal import _compat
+from rkcal._feedback import progress
+from rkcal.calibration.empirical import find_modes
+from rkcal.calibration.nuts import Settings
+from rkcal.calibration.sampler import Sampler
 
 MODELS = ["rational", "stationary", None]
 # Means and sds of η by quadrature, in the order of MODELS.
@@ -232,3 +236,14 @@ def test_a_progress_bar_appears_only_when_asked(capsys):
     assert capsys.readouterr() == ("", "")
     problems.plumlee(discrepancy=None).sample(random_seed=1)
     assert "8000/8000" in capsys.readouterr().err
+
+
+def test_a_retry_runs_on_only_when_it_asks_for_longer_chains(monkeypatch):
+    for name in ("native_model", "python_model"):
+        monkeypatch.setattr(_compat, name, lambda *_: None)
+    sampler = Sampler(*find_modes(problems.plumlee(discrepancy=None)._problem, True, list), list)
+    settings, bar = Settings(10, 20, 2, 1, 0.9), progress("", show=False)
+    first, again = (sampler.run(settings, seed, bar).z for seed in (0, 1))
+    assert not np.isin(again, first).any()
+    longer = sampler.run(settings._replace(thin=2), 2, bar).z
+    np.testing.assert_array_equal(longer[:, :5], again[:, 1::2])
