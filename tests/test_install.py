@@ -19,7 +19,7 @@ assert importlib.util.find_spec("dask") is None
 f = lambda x, a: a * x
 rkcal.Calibration(f, [1, 2, 3, 4], [2.1, 3.9, 6.1, 7.9], {"a": (0, 5)}, discrepancy=None).fit().save("a.nc")
 modules = {module.name for module in pkgutil.iter_modules(rkcal.__path__)}
-print(round(rkcal.load("a.nc", f=f).eta["a"], 3), {"native", "gp", "plot", "kriging"} <= modules)
+print(round(rkcal.load("a.nc", f=f).eta["a"], 3), {"compiled", "gp", "plot", "kriging"} <= modules)
 """
 
 

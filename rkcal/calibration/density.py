@@ -10,8 +10,8 @@ from rkcal.calibration.errors import Errors
 from rkcal.calibration.problem import Block, Problem
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
-from rkcal.native import entries, process
-from rkcal.native.fused import Packed
+from rkcal.compiled import entries, process
+from rkcal.compiled.fused import Packed
 from rkcal.priors import formulas
 from rkcal.simulators.tracing import Tape
 
@@ -180,7 +180,7 @@ class Density:
         return total, (v_bar[self.free] * chain[0] + chain[1]) @ self.whitening
 
     def fused(self, tape: Tape) -> Packed | None:
-        """The same for `rkcal.native.fused`, unless a kernel or a prior needs Python."""
+        """The same for `rkcal.compiled.fused`, unless a kernel or a prior needs Python."""
         problem, outputs = self.problem, []
         for block, fast in self.likelihood.blocks:
             if fast is None or self.others or problem.priors.coupling is not None:

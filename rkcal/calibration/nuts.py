@@ -64,7 +64,7 @@ def run_nuts(
         return z.copy()
 
     if packed:
-        from rkcal.native.entries import callbacks
+        from rkcal.compiled.entries import callbacks
 
         model = _compat.native_model(size, callbacks(), packed.table, start)
     model = model or _compat.python_model(size, log_density, keep, start)

@@ -15,7 +15,7 @@ from rkcal.calibration.nuts import Chains, Settings, run_nuts
 from rkcal.calibration.posterior import Sampled
 from rkcal.calibration.problem import Problem
 from rkcal.core import Array
-from rkcal.native.entries import callbacks
+from rkcal.compiled.entries import callbacks
 from rkcal.simulators.probing import record
 from rkcal.simulators.tracing import constant_tape
 

@@ -69,8 +69,8 @@ class _CHatPullback(Op):
 
 
 def _compiled_forms() -> tuple[Any, Any, int]:
-    from rkcal.native import chat as native
-    from rkcal.native.entries import SOURCES
+    from rkcal.compiled import chat as native
+    from rkcal.compiled.entries import SOURCES
 
     solve, pull = native.c_hat, native.pullback
 

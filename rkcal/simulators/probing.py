@@ -100,7 +100,7 @@ def agrees(function: Function, rows: Array, other: Callable[[Array], Array]) -> 
 
 def record(function: Function, rows: Array) -> Tape | None:
     """f on these rows as a tape that matches it; None if f is a black box."""
-    from rkcal.native.entries import forward
+    from rkcal.compiled.entries import forward
 
     recorder = Recorder()
     eta = recorder.lift(np.zeros(len(function.parameters.priors)))

@@ -12,7 +12,7 @@ from scipy import stats
 import rkcal
 from rkcal.calibration.density import Density, Likelihood, taped_mean
 from rkcal.calibration.empirical import find_modes
-from rkcal.native.entries import callbacks
+from rkcal.compiled.entries import callbacks
 from rkcal.simulators.probing import record
 
 

@@ -12,9 +12,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from rkcal.core import Array
-from rkcal.native import compiled, space, tape
-from rkcal.native.lapack import add, dot, filled
-from rkcal.native.likelihood import likelihood
+from rkcal.compiled import compiled, space, tape
+from rkcal.compiled.lapack import add, dot, filled
+from rkcal.compiled.likelihood import likelihood
 
 _SHARED, _EACH = 8, 8  # the table's rows for the whole model, and for each output
 

@@ -10,8 +10,8 @@ import numba
 from numba import types
 
 from rkcal.core import Array, Index
-from rkcal.native import fused, space, tape
-from rkcal.native.likelihood import likelihood
+from rkcal.compiled import fused, space, tape
+from rkcal.compiled.likelihood import likelihood
 from rkcal.priors import formulas
 
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(formulas.__file__)]

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from rkcal.core import Array
-from rkcal.native import compiled
-from rkcal.native.lapack import add, dot, filled, symmetric_product
+from rkcal.compiled import compiled
+from rkcal.compiled.lapack import add, dot, filled, symmetric_product
 
 TOLERANCE = 1e-10
 

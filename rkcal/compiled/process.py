@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rkcal.core import Array
-from rkcal.native import compiled
-from rkcal.native.chat import pullback
-from rkcal.native.lapack import add, cholesky, dot, filled, product, solve_rows, symmetric_product, transposed
+from rkcal.compiled import compiled
+from rkcal.compiled.chat import pullback
+from rkcal.compiled.lapack import add, cholesky, dot, filled, product, solve_rows, symmetric_product, transposed
 
 KERNELS = ("gaussian", "rational_quadratic", "exponential", "matern32", "matern52")
 CONSTRAINTS = (None, "scaled", "orthogonal")

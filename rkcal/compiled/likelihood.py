@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rkcal.core import Array
-from rkcal.native import compiled, process
-from rkcal.native.chat import c_hat
-from rkcal.native.lapack import add, cholesky, dot, filled, invert, solve_rows
+from rkcal.compiled import compiled, process
+from rkcal.compiled.chat import c_hat
+from rkcal.compiled.lapack import add, cholesky, dot, filled, invert, solve_rows
 
 
 @compiled

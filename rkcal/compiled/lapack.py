@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from rkcal.core import Array
-from rkcal.native import compiled
+from rkcal.compiled import compiled
 
 _U, _L, _N, _T = b"ULNT"
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rkcal.core import Array, Index
-from rkcal.native import compiled
-from rkcal.native.lapack import filled
+from rkcal.compiled import compiled
+from rkcal.compiled.lapack import filled
 
 
 @compiled
