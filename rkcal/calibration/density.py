@@ -8,10 +8,10 @@ import numpy as np
 from rkcal.calibration.empirical import Mode
 from rkcal.calibration.errors import Errors
 from rkcal.calibration.problem import Block, Problem
-from rkcal.core import Array
-from rkcal.core.kernels import KERNELS
 from rkcal.compiled import entries, process
 from rkcal.compiled.fused import Packed
+from rkcal.core import Array
+from rkcal.core.kernels import KERNELS
 from rkcal.priors import formulas
 from rkcal.simulators.tracing import Tape
 

@@ -14,8 +14,8 @@ from rkcal.calibration.hmc import Hamiltonian, Opaque
 from rkcal.calibration.nuts import Chains, Settings, run_nuts
 from rkcal.calibration.posterior import Sampled
 from rkcal.calibration.problem import Problem
-from rkcal.core import Array
 from rkcal.compiled.entries import callbacks
+from rkcal.core import Array
 from rkcal.simulators.probing import record
 from rkcal.simulators.tracing import constant_tape
 

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from rkcal.core import Array
 from rkcal.compiled import compiled
 from rkcal.compiled.lapack import add, dot, filled, symmetric_product
+from rkcal.core import Array
 
 TOLERANCE = 1e-10
 

@@ -9,9 +9,9 @@ from typing import Any
 import numba
 from numba import types
 
-from rkcal.core import Array, Index
 from rkcal.compiled import fused, space, tape
 from rkcal.compiled.likelihood import likelihood
+from rkcal.core import Array, Index
 from rkcal.priors import formulas
 
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(formulas.__file__)]

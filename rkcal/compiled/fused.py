@@ -11,10 +11,10 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rkcal.core import Array
 from rkcal.compiled import compiled, space, tape
 from rkcal.compiled.lapack import add, dot, filled
 from rkcal.compiled.likelihood import likelihood
+from rkcal.core import Array
 
 _SHARED, _EACH = 8, 8  # the table's rows for the whole model, and for each output
 

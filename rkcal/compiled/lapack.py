@@ -8,8 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from rkcal.core import Array
 from rkcal.compiled import compiled
+from rkcal.core import Array
 
 _U, _L, _N, _T = b"ULNT"
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rkcal.core import Array
 from rkcal.compiled import compiled, process
 from rkcal.compiled.chat import c_hat
 from rkcal.compiled.lapack import add, cholesky, dot, filled, invert, solve_rows
+from rkcal.core import Array
 
 
 @compiled

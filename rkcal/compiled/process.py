@@ -5,10 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from rkcal.core import Array
 from rkcal.compiled import compiled
 from rkcal.compiled.chat import pullback
-from rkcal.compiled.lapack import add, cholesky, dot, filled, product, solve_rows, symmetric_product, transposed
+from rkcal.compiled.lapack import (
+    add,
+    cholesky,
+    dot,
+    filled,
+    product,
+    solve_rows,
+    symmetric_product,
+    transposed,
+)
+from rkcal.core import Array
 
 KERNELS = ("gaussian", "rational_quadratic", "exponential", "matern32", "matern52")
 CONSTRAINTS = (None, "scaled", "orthogonal")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rkcal.core import Array
 from rkcal.compiled import compiled
 from rkcal.compiled.lapack import add, dot, filled
+from rkcal.core import Array
 from rkcal.priors import formulas
 
 _link, _log_density = compiled(formulas.link), compiled(formulas.log_density)

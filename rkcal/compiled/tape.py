@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from rkcal.core import Array, Index
 from rkcal.compiled import compiled
 from rkcal.compiled.lapack import filled
+from rkcal.core import Array, Index
 
 
 @compiled

@@ -10,6 +10,9 @@ from scipy.spatial.distance import cdist
 from rkcal._feedback import check_choice
 from rkcal.core import Array
 
+# Far from the data the rational prior's sd passes any float. It is held here, and reported as inf.
+LOG_HUGE = 300.0
+
 
 @dataclass(frozen=True)
 class Kernel:

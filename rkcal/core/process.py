@@ -7,10 +7,7 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.core.chat import c_hat
 from rkcal.core.gaussian import Gaussian
-from rkcal.core.kernels import Kernel, log_theta_gradient, squared_distances
-
-# Far from the data the rational prior's sd passes any float. It is held here, and reported as inf.
-LOG_HUGE = 300.0
+from rkcal.core.kernels import LOG_HUGE, Kernel, log_theta_gradient, squared_distances
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,7 @@ import numpy as np
 
 from rkcal.core import Array
 from rkcal.core.gaussian import Gaussian
-from rkcal.core.kernels import Kernel, correlation_matrix, squared_distances
-from rkcal.core.process import LOG_HUGE
+from rkcal.core.kernels import LOG_HUGE, Kernel, correlation_matrix, squared_distances
 from rkcal.core.sites import Sites, find_sites
 
 Trend = str | Callable[[Array], Array] | None  # a callable maps rows in the user's units to the basis

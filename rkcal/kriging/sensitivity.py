@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from rkcal.core import Array
-from rkcal.core.kernels import KERNELS, correlation_matrix, squared_distances
-from rkcal.core.process import LOG_HUGE
+from rkcal.core.kernels import KERNELS, LOG_HUGE, correlation_matrix, squared_distances
 from rkcal.kriging.posterior import Posterior
 
 

@@ -1,0 +1,118 @@
+"""What a calibration needs of f, whatever f is.
+
+Values travel as one *stacked* vector: all the rows of the first output, then all those of the next.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from rkcal.core import Array, Mask
+from rkcal.simulators.differences import Differences
+
+# The covariance of an f that has no error of its own. Its size is 0.
+NO_COVARIANCE: Array = np.empty((0, 0))
+
+
+class Moments(NamedTuple):
+    """f at one η."""
+
+    values: Array
+    covariance: Array
+    pullback: Callable[[Array, Array], Array]  # from the gradients of those two to that of all of η
+
+
+# From η to f's moments, or to None where f fails.
+Differentiable = Callable[[Array], Moments | None]
+
+
+@dataclass
+class Tally:
+    """How often f was called, and how often it gave no answer."""
+
+    calls: int = 0
+    failures: int = 0
+    first: str = ""
+
+    def fail(self, where: str, problem: str = "returned NaN or inf") -> None:
+        self.failures += 1
+        self.first = self.first or f"at {where} it {problem}"
+
+
+class Response(ABC):
+    """f on fixed rows, as a function of the vector η, fixed elements included."""
+
+    # Roughly the operations in one evaluation, where they are worth counting.
+    work: float = 0.0
+
+    @abstractmethod
+    def values(self, eta: Array) -> Array | None:
+        """The stacked values; None, and counted in the tally, where f fails."""
+
+    def covariance(self, eta: Array) -> Array:
+        """The covariance of f's own error in the stacked values."""
+        return NO_COVARIANCE
+
+    def jacobian(self, eta: Array, values: Array, differences: Differences) -> Array:
+        """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
+        return differences.jacobian(self.values, eta, values)
+
+    def costly_part(self, eta: Array) -> Array | None:
+        """The vector that a sampler should compute as seldom as it can; None where f fails."""
+        return self.values(eta)
+
+    def given(self, costly_part: Differentiable) -> Differentiable:
+        """f's moments, from any stand-in for `costly_part` that has a pullback."""
+        return costly_part
+
+
+class DifferentiableResponse(Response):
+    """A response with an exact gradient."""
+
+    # Whether `moments` is too slow to call at every step of a Hamiltonian trajectory.
+    costly: bool = False
+
+    @abstractmethod
+    def moments(self, eta: Array) -> Moments | None:
+        """The values, their covariance and their pullback; None, and counted, where f fails."""
+
+
+class Simulator(ABC):
+    """f, tied to one calibration's inputs, parameters and outputs."""
+
+    kind: ClassVar[str | None]  # its name in a stored result
+    symbol: ClassVar[str]  # its term in the model's equation
+    uncertain: ClassVar[bool] = False  # whether it has an error of its own, which ties the outputs together
+    tally: Tally
+
+    @property
+    def seconds(self) -> float:
+        """What one call took, where that is worth a warning."""
+        return 0.0
+
+    @abstractmethod
+    def fresh(self) -> Self:
+        """A copy that remembers nothing of f, whose globals may have changed, with an empty tally."""
+
+    @abstractmethod
+    def at(self, rows: Array, needed: Mask | bool = True) -> Response:
+        """f on these distinct, sorted rows. It fails where a `needed` stacked value is not finite."""
+
+    def differentiated(self, rows: Array, needed: Mask | bool = True) -> Response:
+        """As `at`, but a `DifferentiableResponse` if there is any way to make one. This may compile."""
+        return self.at(rows, needed)
+
+    def variance(self, eta: Array, rows: Array) -> Array:
+        """The variance of its own error in each stacked value. Only an `uncertain` simulator has one."""
+        raise NotImplementedError
+
+    def cross_covariance(self, eta: Array, left: Array, right: Array) -> Array:
+        """The covariance of that error between the stacked values on two sets of rows."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def state(self) -> dict[str, object]:
+        """What a stored result keeps of it: the entries `symbolic` and `emulator`."""

@@ -1,0 +1,26 @@
+"""Independent errors, at a cost of O(n)."""
+
+import numpy as np
+
+from rkcal.core import Array
+from rkcal.solvers.interface import Solver, log_determinant
+
+
+class DiagonalSolver(Solver):
+    """A diagonal covariance, given as the vector of its variances."""
+
+    def __init__(self, variances: Array) -> None:
+        self.sd = np.sqrt(variances)
+        self.log_determinant = log_determinant(self.sd)
+
+    def whiten(self, vectors: Array) -> Array:
+        return (vectors.T / self.sd).T
+
+    def back_substitute(self, white: Array) -> Array:
+        return self.whiten(white)
+
+    def inverse_diagonal(self) -> Array:
+        return self.sd**-2.0
+
+    def gradient(self, left: Array, right: Array) -> Array:
+        return (np.sum(left * right, axis=1) - self.inverse_diagonal()) / 2
