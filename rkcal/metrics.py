@@ -1,19 +1,18 @@
 """Scores of predictions against the truth. Smaller is better, and both are in the units of y."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rkcal._feedback import check_fraction, listing
-from rkcal._tables import pair_rows, read_table, select_columns
+from rkcal._tables import Table, pair_rows, read_table, select_columns
 from rkcal.core import Array
 
 __all__ = ["interval_score", "rmse"]
 
 
-def rmse(y: Any, mean: Any) -> float:
+def rmse(y: object, mean: object) -> float:
     """The root mean squared error.
 
     Parameters
@@ -27,7 +26,7 @@ def rmse(y: Any, mean: Any) -> float:
     return float(np.sqrt(np.mean((truth - predicted) ** 2)))
 
 
-def interval_score(y: Any, lower: Any, upper: Any, level: float = 0.95) -> float:
+def interval_score(y: object, lower: object, upper: object, level: float = 0.95) -> float:
     """The mean interval score (Gneiting and Raftery 2007).
 
     Each interval scores its width, plus 2/(1 − level) times the distance by which it misses y.
@@ -53,23 +52,26 @@ def interval_score(y: Any, lower: Any, upper: Any, level: float = 0.95) -> float
     return float(np.mean(high - low + 2 / (1 - level) * miss))
 
 
-def _paired(y: Any, **predictions: Any) -> list[Array]:
-    """Matrices of one shape, so that a column against a flat array cannot broadcast to a square."""
+def _paired(y: object, **predictions: object) -> list[Array]:
+    """y and then each prediction, as matrices of one shape, so that none can broadcast to a square."""
     truth = read_table([y] if np.isscalar(y) else y, "y")
-    tables, width = [truth], truth.values.shape[1]
-    for name, data in predictions.items():
-        table = read_table(np.full(truth.values.shape, data) if np.isscalar(data) else data, name)
-        if width > 1 and truth.labels and table.labels:
-            frame = pd.DataFrame(table.values, table.index, table.names)
-            table = replace(
-                table, values=select_columns(frame, truth.labels, name).to_numpy(), labels=truth.labels
-            )
-        if table.values.shape[1] != width:
-            raise ValueError(f"y has {width} column(s) but {name} has {table.values.shape[1]}.")
-        tables.append(table)
-    tables = pair_rows(*tables)
-    tables[0].require_finite()
-    for table in tables[1:]:
-        if np.isnan(table.values).any():
+    tables = [_read_prediction(data, name, truth) for name, data in predictions.items()]
+    truth, *tables = pair_rows(truth, *tables)
+    truth.require_finite()
+    for table in tables:
+        if np.isnan(table.values).any():  # a prediction may be infinite, but not missing
             table.require_finite()
-    return [table.values for table in tables]
+    return [table.values for table in (truth, *tables)]
+
+
+def _read_prediction(data: object, name: str, truth: Table) -> Table:
+    """A prediction with the columns of `truth`, matched by name where both have several named ones."""
+    width = truth.values.shape[1]
+    table = read_table(np.full(truth.values.shape, data) if np.isscalar(data) else data, name)
+    if width > 1 and truth.labels and table.labels:
+        frame = pd.DataFrame(table.values, table.index, table.names)
+        values = select_columns(frame, truth.labels, name).to_numpy()
+        table = replace(table, values=values, labels=truth.labels)
+    if table.values.shape[1] != width:
+        raise ValueError(f"y has {width} column(s) but {name} has {table.values.shape[1]}.")
+    return table

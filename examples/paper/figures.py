@@ -1,7 +1,5 @@
 """The paper's figures."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ from matplotlib.figure import Figure
 
 import rkcal
 from examples.paper.functions import FUNCTIONS, beam
-from examples.paper.simulations import BOTH
+from examples.paper.simulations import MAIN_KERNELS
 
 COLOURS = {"OK": "#D55E00", "RK": "#0072B2"}
 SHORT = {
@@ -22,13 +20,14 @@ SHORT = {
 TITLES = {"RMSE": "RMSE", "IS": "interval score", "mu": r"$\hat\mu$"}
 
 
-def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+def _grid(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     return plt.subplots(
         rows, columns, figsize=(3.4 * columns, 2.9 * rows), layout="constrained", squeeze=False
     )
 
 
 def _boxes(ax: Axes, fits: pd.DataFrame, column: str, truth: float | None = None) -> None:
+    """Box plots by kernel and method: of an estimate about its `truth`, or else of a score on a log scale."""
     groups = fits.groupby(["kernel", "method"], sort=False)[column]
     labels = [f"{method}\n{SHORT[kernel]}" for (kernel, method), _ in groups]
     style = {"patch_artist": True, "medianprops": {"color": "black"}, "flierprops": {"markersize": 3}}
@@ -41,14 +40,17 @@ def _boxes(ax: Axes, fits: pd.DataFrame, column: str, truth: float | None = None
     else:
         ax.axhline(truth, color="0.3", linestyle=":")
         low, high = fits[column].quantile([0.01, 0.99])
-        if beyond := int((fits[column] > high + 3 * (high - low)).sum()):
+        beyond = int((fits[column] > high + 3 * (high - low)).sum())
+        if beyond:  # a few wild estimates would flatten the boxes
             ax.set(ylim=(low - 0.1 * (high - low), high + 0.3 * (high - low)))
             ax.set_title(f"{beyond} more, up to {fits[column].max():.0f}", fontsize="small")
 
 
 def introduction(fits: pd.DataFrame) -> Figure:
+    """Ordinary kriging of the beam: one fit, and its estimated mean and error over many designs."""
     figure, ((curve, means, errors),) = _grid(1, 3)
-    x, grid = np.linspace(0, 1, 11)[:, None], np.linspace(0, 1, 101)[:, None]
+    x = np.linspace(0, 1, 11)[:, None]
+    grid = np.linspace(0, 1, 101)[:, None]
     model = rkcal.OrdinaryKriging().fit(x, beam(x))
     curve.plot(grid, beam(grid), color="0.6", linewidth=3, label="beam")
     curve.plot(grid, model.predict(grid), "--", color=COLOURS["OK"], label="OK")
@@ -62,9 +64,10 @@ def introduction(fits: pd.DataFrame) -> Figure:
 
 
 def comparison(fits: pd.DataFrame, names: list[str]) -> Figure:
+    """A row for each function, with both methods' RMSE, interval score and estimated mean."""
     figure, axes = _grid(len(names), 3)
     for name, row in zip(names, axes, strict=True):
-        own = fits[(fits["function"] == name) & fits["kernel"].isin(BOTH)]
+        own = fits[(fits["function"] == name) & fits["kernel"].isin(MAIN_KERNELS)]
         for ax, column in zip(row, TITLES, strict=True):
             _boxes(ax, own, column, FUNCTIONS[name].mean() if column == "mu" else None)
         row[1].set_title(name)
@@ -72,11 +75,17 @@ def comparison(fits: pd.DataFrame, names: list[str]) -> Figure:
 
 
 def prior_bands() -> Figure:
+    """Both methods' prior bands for the beam, scaled to the same mean width at the sites."""
     figure, ((ax,),) = _grid(1, 1)
-    x, grid = FUNCTIONS["beam"].design(0), np.linspace(-0.5, 1.5, 201)[:, None]
+    x = FUNCTIONS["beam"].design(0)
+    grid = np.linspace(-0.5, 1.5, 201)[:, None]
     model = rkcal.RationalKriging().fit(x, beam(x))
-    along, at_sites = (2 / (np.exp(-(((u - x.T) / model.theta_) ** 2)) @ model.c_) for u in (grid, x))
-    along, at_sites = 2 * along / at_sites.mean(), 2 * at_sites / at_sites.mean()
+
+    def prior_sd(points: np.ndarray) -> np.ndarray:
+        return 1 / (np.exp(-(((points - x.T) / model.theta_) ** 2)) @ model.c_)
+
+    along = 2 * prior_sd(grid) / prior_sd(x).mean()
+    at_sites = 2 * prior_sd(x) / prior_sd(x).mean()
     for name, half in {"RK": along, "OK": np.full(len(grid), 2)}.items():
         ax.fill_between(grid[:, 0], -half, half, color=COLOURS[name], alpha=0.3, linewidth=0, label=name)
     ax.plot(x, np.column_stack([at_sites, -at_sites]), "k.")
@@ -86,6 +95,7 @@ def prior_bands() -> Figure:
 
 
 def universal(fits: pd.DataFrame) -> Figure:
+    """Both methods' estimates of a linear trend in sin 2x."""
     figure, (axes,) = _grid(1, 2)
     for i, (column, truth) in enumerate([("mu", 0.708), ("slope", 0.976)]):
         _boxes(axes[i], fits[fits["function"] == "sin 2x"], column, truth)
@@ -94,10 +104,11 @@ def universal(fits: pd.DataFrame) -> Figure:
 
 
 def calibration() -> Figure:
+    """How the estimate of a calibration parameter moves with θ, for each kernel."""
     figure, (axes,) = _grid(1, 2)
     x = np.linspace(0, 0.8, 17)
     y = 4 * x + x * np.sin(5 * x) + 0.02 * np.random.default_rng(0).standard_normal(17)
-    for ax, kernel in zip(axes, BOTH, strict=True):
+    for ax, kernel in zip(axes, MAIN_KERNELS, strict=True):
         model = rkcal.Calibration(lambda x, eta: eta * x, x, y, (-100, 100), kernel=kernel, sigma=0.02)
         rkcal.plot.stability(model, theta=np.geomspace(0.03, 1, 25), ax=ax)
         ax.set_title(kernel.replace("_", " "))

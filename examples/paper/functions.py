@@ -61,7 +61,8 @@ def dette_pepelyshev(u: Array) -> Array:
 def piston(u: Array) -> Array:
     ranges = (30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (90_000, 110_000), (290, 296), (340, 360)
     M, S, V0, k, P0, Ta, T0 = _stretch(u, *ranges)
-    A, gas = P0 * S + 19.62 * M - k * V0 / S, P0 * V0 * Ta / T0
+    A = P0 * S + 19.62 * M - k * V0 / S
+    gas = P0 * V0 * Ta / T0
     V = S / (2 * k) * (np.sqrt(A**2 + 4 * k * gas) - A)
     return 2 * np.pi * np.sqrt(M / (k + S**2 * gas / V**2))
 
@@ -70,7 +71,8 @@ def otl_circuit(u: Array) -> Array:
     Rb1, Rb2, Rf, Rc1, Rc2, beta = _stretch(
         u, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)
     )
-    base, gain = 12 * Rb2 / (Rb1 + Rb2), beta * (Rc2 + 9)
+    base = 12 * Rb2 / (Rb1 + Rb2)
+    gain = beta * (Rc2 + 9)
     return ((base + 0.74) * gain + 11.35 * Rf + 0.74 * Rf * gain / Rc1) / (gain + Rf)
 
 

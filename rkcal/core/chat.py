@@ -11,12 +11,22 @@ from scipy.linalg import lapack
 
 from rkcal.core import Array
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-12  # on the residual of Aĉ = 1, at which Lanczos steps stop
 _DENSE = 40  # up to this many sites, one eigendecomposition beats Lanczos steps driven from Python
+_FIRST_CAPACITY = 64  # Lanczos vectors, which are usually enough
+_FIRST_CHECK = 8  # convergence is checked at ever wider intervals, since a check costs more than a step
+_ROUNDING = 1e-14  # an eigenvalue, or a relative length, below this is rounding
+_EIGENVECTOR_WEIGHT = 1e-2  # λ₁ converges faster than its eigenvector, whose residual so counts for less
+_SOLVE_TOLERANCE = 1e-22  # on the squared relative residual of conjugate gradients
+_MOST_NEWTON_STEPS = 100  # enough for bisection alone to reach rounding
+_WEIGHT_TOLERANCE = 2e-15  # a few roundings of a weight near 1
+_BRACKET_TOLERANCE = 1e-15  # a few roundings of ε
 
 
 @dataclass(frozen=True, eq=False)
 class CHat:
+    """The weights `c`, with what their gradient needs."""
+
     R: Array
     c: Array
     epsilon: float
@@ -30,91 +40,123 @@ class CHat:
 
     def pullback(self, c_bar: Array) -> tuple[Array, Array]:
         """The gradient with respect to R, given that with respect to ĉ, as `left @ right.T` of rank 2."""
-        n, epsilon = len(self.c), self.epsilon
+        n = len(self.c)
+        epsilon = self.epsilon
         right = np.column_stack([self.c, self.top])
         if epsilon == 0:  # Δ is capped at 1, so ĉ = 1 whatever R does
             return np.zeros((n, 2)), right
-        target, shift = -c_bar, 0.0
-        if epsilon < 1:  # γ̂ moves so that the least weight stays at Δ
-            k = self.c.argmin()
-            weights = (self.values - 1) / (1 + epsilon * (self.values - 1)) ** 2
-            u = self.vectors @ (weights * self.vectors.sum(axis=0))
-            shift = float(c_bar @ u / u[k])
-            target[k] += shift
-        return np.column_stack([epsilon * self._solve(target), shift / n * self.top]), right
+        # With ε fixed, dĉ = −εA⁻¹ dR ĉ.
+        target = -c_bar
+        floor_bar = 0.0
+        if epsilon < 1:  # ε moves too, so that the least weight stays at Δ, and dΔ = topᵀ dR top / n
+            least = self.c.argmin()
+            spectrum = (self.values - 1) / (1 + epsilon * (self.values - 1)) ** 2
+            fall = self.vectors @ (spectrum * self.vectors.sum(axis=0))  # −dĉ/dε
+            floor_bar = float(c_bar @ fall / fall[least])
+            target[least] += floor_bar
+        left = np.column_stack([epsilon * self._solve(target), floor_bar / n * self.top])
+        return left, right
 
     def _solve(self, b: Array) -> Array:
         """A⁻¹b: from the eigenvectors where they are all known, else by conjugate gradients."""
         if len(self.values) == len(b):
             return self.vectors @ (b @ self.vectors / (1 + self.epsilon * (self.values - 1)))
-        x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
-        norm = start = b @ b
+        x = np.zeros_like(b)
+        residual = b.copy()
+        direction = b.copy()
+        squares = b @ b
+        small_enough = _SOLVE_TOLERANCE * squares
         for _ in range(10 * len(b)):
-            if norm <= 1e-22 * start:
+            if squares <= small_enough:
                 break
             image = self.gamma * direction + self.epsilon * (self.R @ direction)
-            step = norm / (direction @ image)
+            step = squares / (direction @ image)
             x += step * direction
             residual -= step * image
-            norm, previous = residual @ residual, norm
-            direction = residual + norm / previous * direction
+            previous = squares
+            squares = residual @ residual
+            direction = residual + squares / previous * direction
         return x
 
 
 def c_hat(R: Array) -> CHat:
     """Solve for ĉ. `R` is the correlation matrix of distinct sites, nugget included."""
-    n = len(R)
-    if n <= _DENSE:
+    if len(R) <= _DENSE:
         return _from_spectrum(R, *np.linalg.eigh(R))
-    # One Lanczos run from the vector 1 gives λ₁, its eigenvector, and c(γ) for every γ.
-    basis = np.empty((min(n, 64), n))
+    return _by_lanczos(R)
+
+
+def _by_lanczos(R: Array) -> CHat:
+    """One Lanczos run from the vector 1 gives λ₁, its eigenvector, and c(γ) for every γ, at O(n²) a step."""
+    n = len(R)
+    basis = np.empty((min(n, _FIRST_CAPACITY), n))
     basis[0] = n**-0.5
-    diagonal, beside = np.empty(n), np.empty(n)
-    check = 8
+    diagonal = np.empty(n)
+    off_diagonal = np.empty(n)
+    next_check = _FIRST_CHECK
     for k in range(1, n + 1):
         known = basis[:k]
         w = R @ known[-1]
         overlap = known @ w
         w -= overlap @ known
-        w -= (known @ w) @ known
-        diagonal[k - 1], beside[k - 1] = overlap[-1], np.sqrt(w @ w)
-        exhausted = k == n or beside[k - 1] < 1e-14 * diagonal[0]
-        if exhausted or k == check:
-            values, small, _ = lapack.dstev(diagonal[:k], beside[: max(k - 1, 1)])
-            found = _from_spectrum(R, values, known.T @ small)
-            error = found.epsilon * abs(small[-1] @ (small[0] / (1 + found.epsilon * (values - 1))))
+        w -= (known @ w) @ known  # a second pass restores the orthogonality that rounding loses
+        length = np.sqrt(w @ w)
+        diagonal[k - 1] = overlap[-1]
+        off_diagonal[k - 1] = length
+        exhausted = k == n or length < _ROUNDING * diagonal[0]
+        if exhausted or k == next_check:
+            values, rotation, _ = lapack.dstev(diagonal[:k], off_diagonal[: max(k - 1, 1)])
+            found = _from_spectrum(R, values, known.T @ rotation)
+            # A vector's residual is its coordinate on the last Lanczos vector, times `length`.
+            first, last = rotation[0], rotation[-1]
+            error = found.epsilon * abs(last @ (first / (1 + found.epsilon * (values - 1))))
             if found.epsilon < 1:
-                error = max(error, abs(small[-1, -1]) / values[-1] * 1e-2)
-            if exhausted or error * beside[k - 1] < TOLERANCE:
+                error = max(error, abs(last[-1]) / values[-1] * _EIGENVECTOR_WEIGHT)
+            if exhausted or error * length < TOLERANCE:
                 break
-            check += check // 2
+            next_check += next_check // 2
         if k == len(basis):
             basis = np.concatenate([basis, np.empty_like(basis)])
-        basis[k] = w / beside[k - 1]
+        basis[k] = w / length
     return found
 
 
 def _from_spectrum(R: Array, values: Array, vectors: Array) -> CHat:
-    """Find ε by Newton's method on 1/min c, which is nearly linear, inside a bracket."""
-    values = np.maximum(values, 1e-14)  # rounding, where R has no nugget
+    """ĉ from R's eigenvalues, in increasing order, and eigenvectors, on a space that holds 1."""
+    values = np.maximum(values, _ROUNDING)  # R may have no nugget
+    top = vectors[:, -1]
     floor = values[-1] / len(R)
-    ones, excess = vectors.sum(axis=0), values - 1
     if floor >= 1:
-        return CHat(R, np.ones(len(R)), 0.0, vectors[:, -1], values, vectors)
+        return CHat(R, np.ones(len(R)), 0.0, top, values, vectors)
+    ones = vectors.sum(axis=0)  # the vector 1, in the eigenvectors' coordinates
     c = vectors @ (ones / values)
-    low, high, epsilon = 0.0, 1.0, 1.0
+    epsilon = 1.0
     if c.min() < floor:
-        epsilon = min((1 / floor - 1) / max(excess[-1], 1e-300), 0.5)
-        for _ in range(100):
-            inverse = 1 / (1 + epsilon * excess)
-            weights = ones * inverse
-            c = vectors @ weights
-            k = c.argmin()
-            least = float(c[k])
-            low, high = (epsilon, high) if least >= floor else (low, epsilon)
-            if abs(least - floor) < 2e-15 or high - low < 1e-15 * high:
-                break
-            fall = float(vectors[k] @ (weights * inverse * excess))
-            guess = epsilon + (least - floor) / fall * least / floor if fall > 0 and least > 0 else -1.0
-            epsilon = guess if low < guess < high else (low + high) / 2
-    return CHat(R, c, epsilon, vectors[:, -1], values, vectors)
+        c, epsilon = _raise_to_floor(values - 1, vectors, ones, floor)
+    return CHat(R, c, epsilon, top, values, vectors)
+
+
+def _raise_to_floor(excess: Array, vectors: Array, ones: Array, floor: float) -> tuple[Array, float]:
+    """c and ε at which the least weight is `floor`, given the eigenvalues `excess` of R − I.
+
+    It is Newton's method on 1/min c, which is nearly linear in ε, inside a bracket.
+    """
+    low, high = 0.0, 1.0
+    # This start is the answer if 1 is the top eigenvector.
+    epsilon = min((1 / floor - 1) / max(excess[-1], 1e-300), 0.5)
+    for _ in range(_MOST_NEWTON_STEPS):
+        inverse = 1 / (1 + epsilon * excess)
+        coordinates = ones * inverse
+        c = vectors @ coordinates
+        k = c.argmin()
+        least = float(c[k])
+        if least >= floor:
+            low = epsilon
+        else:
+            high = epsilon
+        if abs(least - floor) < _WEIGHT_TOLERANCE or high - low < _BRACKET_TOLERANCE * high:
+            break
+        fall = float(vectors[k] @ (coordinates * inverse * excess))  # −d(least)/dε
+        newton = epsilon + (least - floor) / fall * least / floor if fall > 0 and least > 0 else np.nan
+        epsilon = newton if low < newton < high else (low + high) / 2
+    return c, epsilon

@@ -8,10 +8,13 @@ from rkcal.core import Array, Index
 
 # ĉ jumps when a replicate becomes a site of its own, so rounding must not be able to split one.
 SAME_SITE = 1e-8
+_ROUNDING = 4 * np.finfo(float).eps  # a column whose relative range is no more than this is constant
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
+    """The distinct rows of a matrix of inputs. Rows that share a site are replicates."""
+
     rows: Array  # (n, columns): the distinct rows, sorted, in the user's units
     of_row: Index  # the site of each original row
     active: Index  # the columns that vary
@@ -26,8 +29,10 @@ class Sites:
 def find_sites(x: Array) -> Sites:
     """Group the rows of `x` that agree to within `SAME_SITE` of each column's range."""
     x = np.asfortranarray(x)  # all the work is down the columns
-    low, span = x.min(axis=0), np.ptp(x, axis=0)
-    active = np.flatnonzero(span > 4 * np.finfo(float).eps * np.abs(x).max(axis=0))
+    low = x.min(axis=0)
+    span = np.ptp(x, axis=0)
+    active = np.flatnonzero(span > _ROUNDING * np.abs(x).max(axis=0))
+    # All rows start in one group. Each column in turn splits the groups wherever its sorted values jump.
     of_row = np.zeros(len(x), dtype=np.intp)
     for j in active:
         order = np.lexsort((x[:, j], of_row))

@@ -1,4 +1,4 @@
-"""Check an estimator's data and options."""
+"""Input validation for the estimators: their data and their options."""
 
 import numbers
 import warnings
@@ -14,14 +14,14 @@ from sklearn.exceptions import DataConversionWarning
 from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, pair_rows, read_table
 from rkcal.core import Array
-from rkcal.kriging.posterior import Trend
+from rkcal.kriging.trend import KrigingTrend
 
 
 @dataclass(frozen=True, eq=False)
 class _UserTrend:
     """The user's basis function, which gets rows in the form that it was fitted with."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[Any], object]
     inputs: Table
 
     def __call__(self, rows: Array) -> Array:
@@ -35,14 +35,16 @@ class _UserTrend:
         return basis.values
 
 
-def read_trend(trend: Any, inputs: Table) -> Trend:
+def read_trend(trend: KrigingTrend, inputs: Table) -> KrigingTrend:
+    """The trend, with a user's function wrapped so that it takes and returns checked arrays."""
     if callable(trend):
         return _UserTrend(trend, inputs)
     check_choice("trend", trend, ("constant", "linear", None), also="a function that returns the basis")
     return trend
 
 
-def read_theta(theta: Any, inputs: Table) -> Array | None:
+def read_theta(theta: object, inputs: Table) -> Array | None:
+    """One length scale for each input, from a number, a sequence or a mapping. None stays None."""
     if theta is None:
         return None
     if isinstance(theta, Mapping | pd.Series):
@@ -62,14 +64,15 @@ def read_theta(theta: Any, inputs: Table) -> Array | None:
     )
 
 
-def non_negative(name: str, value: Any, advice: str) -> float:
+def non_negative(name: str, value: object, advice: str) -> float:
+    """The option `name` as a float. `advice` joins the message if it is refused."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be one finite number that is 0 or more{advice}, not {value!r}.")
     return float(value)
 
 
-def read_training(X: Any, y: Any) -> list[Table]:
-    """X and y through rkcal's door. Some messages carry the words that scikit-learn's checks look for."""
+def read_training(X: object, y: object) -> tuple[Table, Table]:
+    """X and y as paired, finite tables. Some messages carry words that scikit-learn's checks look for."""
     if y is None:
         raise ValueError("Kriging requires y to be passed, but the target y is None.")
     check_dense(X, "X")
@@ -84,10 +87,11 @@ def read_training(X: Any, y: Any) -> list[Table]:
         warnings.warn(message, DataConversionWarning, stacklevel=4)
     inputs.require_finite()
     output.require_finite()
-    return [inputs, output]
+    return inputs, output
 
 
-def check_dense(data: Any, name: str) -> None:
+def check_dense(data: object, name: str) -> None:
+    """Refuse sparse, complex, empty and nested arrays, as scikit-learn's conventions require."""
     if issparse(data):
         raise TypeError(f"{name} is sparse, and kriging needs dense data. Pass {name}.toarray().")
     if not isinstance(data, np.ndarray):
@@ -101,6 +105,7 @@ def check_dense(data: Any, name: str) -> None:
 
 
 def flat_error() -> ValueError:
+    """The error for an X of one dimension, which could be one point or one input."""
     return ValueError(
         "X is a flat array, but scikit-learn estimators take one row per point. Reshape your data: "
         "X[:, None] for one input, or X[None] for one point."

@@ -1,10 +1,12 @@
-"""The scikit-learn front of the kriging family."""
+"""Rational, ordinary and limit kriging as scikit-learn regressors."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -22,14 +24,28 @@ from rkcal.kriging.arguments import (
     read_trend,
 )
 from rkcal.kriging.clusters import fit_declustered
-from rkcal.kriging.fitting import MOST_SITES, fit_posterior
+from rkcal.kriging.fitting import MOST_SITES, KrigingOptions, fit_kriging
 from rkcal.kriging.loo import leave_one_out
+from rkcal.kriging.trend import KrigingTrend
+
+KernelArgument = str | Callable[[Array], object]
+ThetaArgument = ArrayLike | Mapping[str, float] | None
+
+# Of the least prior variance at a site. A variance below this is rounding, and must not divide a covariance.
+_VARIANCE_FLOOR = 1e-8
 
 
 class _Kriging(RegressorMixin, BaseEstimator):
-    theta: Any
+    """What the three estimators share. An argument that one of them lacks has the value given here."""
 
-    def fit(self, X: Any, y: Any) -> Self:
+    kernel: KernelArgument
+    theta: ThetaArgument
+    nugget: float
+    trend: KrigingTrend = "constant"
+    sigma: float | None = 0.0
+    _limit = False
+
+    def fit(self, X: object, y: object) -> Self:
         """Estimate what was not given, by the paper's empirical Bayes. The same data gives the same fit.
 
         Parameters
@@ -41,61 +57,70 @@ class _Kriging(RegressorMixin, BaseEstimator):
         """
         return self._fit(X, y, progressbar=True, thin=True)
 
-    def _options(self) -> dict[str, Any]:
-        """The arguments that can be checked without data."""
-        given = self.get_params(deep=False)
-        if "c" in given:
-            check_choice("c", given["c"], ("hat", "perron", "generalized"))
-        sigma = given.get("sigma", 0.0)
-        return {
-            "kernel": get_kernel(given["kernel"]),
-            "c": given.get("c"),
-            "sigma": None if sigma is None else non_negative("sigma", sigma, ", or None to estimate it"),
-            "nugget": non_negative("nugget", given["nugget"], ", such as 1e-6"),
-            "limit": isinstance(self, LimitKriging),
-        }
+    def _scaling(self) -> str | None:
+        """The checked choice of c in s(x). None stands for s(x) = 1."""
+        return None
 
-    def _fit(self, X: Any, y: Any, progressbar: bool, thin: bool) -> Self:
+    def _options(self) -> KrigingOptions:
+        """Check the arguments that can be checked without data, and return them."""
+        c = self._scaling()
+        kernel = get_kernel(self.kernel)
+        sigma = None if self.sigma is None else non_negative("sigma", self.sigma, ", or None to estimate it")
+        nugget = non_negative("nugget", self.nugget, ", such as 1e-6")
+        return KrigingOptions(kernel, c, sigma, nugget, self._limit)
+
+    def _fit(self, X: object, y: object, progressbar: bool, thin: bool) -> Self:
+        """As `fit`. `thin` allows dense clusters of exact data to be thinned where θ is estimated."""
         options = self._options()
         inputs, output = read_training(X, y)
-        trend, theta = read_trend(getattr(self, "trend", "constant"), inputs), read_theta(self.theta, inputs)
-        self._inputs, self._y, sigma = inputs, output.values[:, 0], options["sigma"]
+        trend = read_trend(self.trend, inputs)
+        theta = read_theta(self.theta, inputs)
+        self._inputs = inputs
+        self._y = output.values[:, 0]
         self._output = output.names[0] if output.labels else "y"
+        may_thin = thin and options.sigma == 0 and theta is None
         with blas_threads(len(self._y)), progress("Fitting", show=progressbar) as bar:
-            fit = partial(fit_posterior, trend=trend, theta=theta, tick=bar.update, **options)
-            estimated = thin and sigma == 0 and theta is None
-            posterior, self.gamma_, self._kept = fit_declustered(
-                fit, inputs.values, self._y, inputs.index, estimated
-            )
-        self._posterior = posterior
-        for stale in ("feature_names_in_", "mu_"):
-            if hasattr(self, stale):
-                delattr(self, stale)
-        self.n_features_in_ = inputs.values.shape[1]
-        if inputs.labels and all(isinstance(label, str) for label in inputs.labels):
-            self.feature_names_in_ = np.array(inputs.labels, dtype=object)
-        sites = posterior.sites
-        self.theta_ = np.full(self.n_features_in_, np.inf)
-        self.theta_[sites.active] = posterior.theta * sites.span
-        self.nu_ = posterior.nu
-        self.sigma_ = posterior.nu * posterior.noise**0.5 if sigma is None else sigma
-        self.beta_ = posterior.beta.copy()
-        if posterior.trend == "constant":
-            self.mu_ = float(self.beta_[0])
-        elif posterior.trend == "linear":
-            self.beta_[1:] /= sites.span
-            self.beta_[0] -= self.beta_[1:] @ sites.low
-        c = posterior.scaling[1]
-        # Sites are held sorted; users get them in the order in which they first appear.
-        every = sites.of_row if self._kept.all() else find_sites(inputs.values).of_row
-        weights = np.zeros(every.max() + 1)
-        weights[every[self._kept]] = c[sites.of_row]
-        self.c_ = weights[pd.unique(every)]
-        if options["c"] == "generalized":
-            self.c_ = np.append(posterior.weights[0], self.c_)
+            fit = partial(fit_kriging, options=options, trend=trend, theta=theta, tick=bar.update)
+            found, self._kept = fit_declustered(fit, inputs.values, self._y, inputs.index, may_thin)
+        self._posterior = found.model
+        self.gamma_ = found.gamma
+        self._set_estimates(options)
         return self
 
-    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+    def _set_estimates(self, options: KrigingOptions) -> None:
+        """Set the public attributes from the fitted model, in the user's units."""
+        model = self._posterior
+        sites = model.sites
+        labels = self._inputs.labels
+        for optional in ("feature_names_in_", "mu_"):  # an earlier fit may have set them
+            vars(self).pop(optional, None)
+        self.n_features_in_ = self._inputs.values.shape[1]
+        if labels and all(isinstance(label, str) for label in labels):
+            self.feature_names_in_ = np.array(labels, dtype=object)
+        self.theta_ = np.full(self.n_features_in_, np.inf)
+        self.theta_[sites.active] = model.theta * sites.span
+        self.nu_ = model.nu
+        self.sigma_ = model.nu * model.noise**0.5 if options.sigma is None else options.sigma
+        self.beta_ = model.beta.copy()
+        if model.trend == "constant":
+            self.mu_ = float(self.beta_[0])
+        elif model.trend == "linear":
+            self.beta_[1:] /= sites.span
+            self.beta_[0] -= self.beta_[1:] @ sites.low
+        self.c_ = self._site_weights()
+        if options.c == "generalized":
+            self.c_ = np.append(model.weights[0], self.c_)
+
+    def _site_weights(self) -> Array:
+        """c in the order in which the sites first appear in X, with 0 for any that thinning dropped."""
+        _, c = self._posterior.scaling
+        fitted_site = self._posterior.sites.of_row
+        site = fitted_site if self._kept.all() else find_sites(self._inputs.values).of_row
+        weights = np.zeros(site.max() + 1)
+        weights[site[self._kept]] = c[fitted_site]
+        return weights[pd.unique(site)]
+
+    def predict(self, X: object, return_std: bool = False, return_cov: bool = False) -> Any:
         """Predict the function, without the noise.
 
         Parameters
@@ -119,7 +144,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         mean, sd = self._posterior.predict(rows, spread=return_std)
         return (mean, sd) if return_std else mean
 
-    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+    def sample_y(self, X: object, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Joint draws of the function, without the noise, as an array of shape (m, n_samples).
 
         Parameters
@@ -135,12 +160,12 @@ class _Kriging(RegressorMixin, BaseEstimator):
         rows = self._read(X, joint=True)
         mean, covariance = self._posterior.joint(rows)
         # Far points' variances dwarf the others, whose digits survive only in the correlation matrix.
-        variance = covariance.diagonal()
-        sd = np.sqrt(np.maximum(variance, 1e-8 * (self.nu_ / self._posterior.s.max()) ** 2 or 1.0))
+        floor = _VARIANCE_FLOOR * (self.nu_ / self._posterior.s.max()) ** 2
+        sd = np.sqrt(np.maximum(covariance.diagonal(), floor if floor > 0 else 1.0))
         values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
-        noise = np.random.default_rng(random_state).standard_normal((len(mean), n_samples))
-        root = vectors * np.sqrt(np.maximum(values, 0))
-        return mean[:, None] + sd[:, None] * (root @ (vectors.T @ noise))
+        normals = np.random.default_rng(random_state).standard_normal((len(mean), n_samples))
+        factor = vectors * np.sqrt(np.maximum(values, 0))
+        return mean[:, None] + sd[:, None] * (factor @ (vectors.T @ normals))
 
     def loo(self) -> tuple[Array, Array]:
         """Each training row's mean and standard deviation, predicted from all the other rows.
@@ -149,13 +174,16 @@ class _Kriging(RegressorMixin, BaseEstimator):
         the noise and the nugget. A row's replicates stay in, so an exact duplicate is predicted exactly.
         """
         check_is_fitted(self)
-        mean, sd, kept = np.empty(len(self._y)), np.empty(len(self._y)), self._kept
+        kept = self._kept
+        mean = np.empty(len(kept))
+        sd = np.empty(len(kept))
         mean[kept], sd[kept] = leave_one_out(self._posterior)
-        if not kept.all():
+        if not kept.all():  # rows that thinning dropped are already left out
             mean[~kept], sd[~kept] = self._posterior.predict(self._inputs.values[~kept])
         return mean, sd
 
-    def _read(self, X: Any, joint: bool) -> Array:
+    def _read(self, X: object, joint: bool) -> Array:
+        """New rows, with the columns of the training data. `joint` limits their number."""
         check_is_fitted(self)
         check_dense(X, "X")
         inputs = self._inputs
@@ -209,9 +237,9 @@ class RationalKriging(_Kriging):
 
     def __init__(
         self,
-        kernel: Any = "gaussian",
-        trend: Any = "constant",
-        theta: Any = None,
+        kernel: KernelArgument = "gaussian",
+        trend: KrigingTrend = "constant",
+        theta: ThetaArgument = None,
         c: str = "hat",
         sigma: float | None = 0.0,
         nugget: float = 1e-6,
@@ -223,15 +251,19 @@ class RationalKriging(_Kriging):
         self.sigma = sigma
         self.nugget = nugget
 
+    def _scaling(self) -> str:
+        check_choice("c", self.c, ("hat", "perron", "generalized"))
+        return self.c
+
 
 class OrdinaryKriging(_Kriging):
     """Ordinary or universal kriging: y(x) = b(x)ᵀβ + ν Z(x). See `RationalKriging` for the arguments."""
 
     def __init__(
         self,
-        kernel: Any = "gaussian",
-        trend: Any = "constant",
-        theta: Any = None,
+        kernel: KernelArgument = "gaussian",
+        trend: KrigingTrend = "constant",
+        theta: ThetaArgument = None,
         sigma: float | None = 0.0,
         nugget: float = 1e-6,
     ) -> None:
@@ -245,7 +277,11 @@ class OrdinaryKriging(_Kriging):
 class LimitKriging(_Kriging):
     """Limit kriging: r(x)ᵀR⁻¹y / r(x)ᵀR⁻¹1. See `RationalKriging` for the arguments."""
 
-    def __init__(self, kernel: Any = "gaussian", theta: Any = None, nugget: float = 1e-6) -> None:
+    _limit = True
+
+    def __init__(
+        self, kernel: KernelArgument = "gaussian", theta: ThetaArgument = None, nugget: float = 1e-6
+    ) -> None:
         self.kernel = kernel
         self.theta = theta
         self.nugget = nugget

@@ -1,4 +1,18 @@
-"""The paper's empirical Bayes objective: −2 log of the likelihood, with β integrated out."""
+"""The paper's empirical Bayes objective: −2 log of the likelihood, with β integrated out.
+
+Write u = s/geomean(s) at the sites, τ = ν/geomean(s) for the process's typical size there, and ρ = σ²/τ².
+Multiplying the sites' means by u, which has a Jacobian of 1, gives
+
+    u∘y ~ N((u∘F)β, τ²C),  C = R + ρ diag(u²/counts).
+
+With M = (u∘F)ᵀC⁻¹(u∘F), and S the generalised residual sum of squares plus the pure error's over ρ,
+
+    objective = degrees of freedom · log τ² + S/τ² + log|C| + log|M| + pure-error degrees of freedom · log ρ.
+
+Its gradient with respect to C is C⁻¹ − UUᵀ, where U has α = C⁻¹(u∘y − (u∘F)β̂)/τ in its first column and
+the trend's directions in the others. R also acts through s, which adds terms of low rank.
+A name that ends in `_bar` is the objective's gradient with respect to that quantity.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,33 +21,43 @@ import numpy as np
 from scipy.linalg import blas, lapack, orth
 
 from rkcal.core import Array, Index
-from rkcal.core.gaussian import Gaussian
-from rkcal.core.kernels import KERNELS, Kernel, correlation_matrix, squared_distances
+from rkcal.core.kernels import BLOCK_ROWS, KERNELS, Kernel, correlation_matrix, squared_distances
 from rkcal.kriging.scaling import SCALINGS
+from rkcal.solvers import DenseSolver, GeneralisedLeastSquares
+
+TINY = 1e-300  # added to a variance that may be zero, so that its logarithm is finite
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class KrigingProblem:
     """Data reduced to its sites, and the model to fit. Inputs span the unit cube."""
 
     points: Array
     y: Array  # each site's mean
-    counts: Array
-    scatter: Array  # each site's sum of squares about its mean
+    counts: Array  # each site's number of rows
+    pure_error: Array  # each site's sum of squares about its mean
     basis: Array
     kernel: Kernel
     c: str | None  # a key of SCALINGS
     nugget: float
-    sigma: float | None
+    sigma: float | None  # None is estimated
 
-    def subset(self, keep: Index) -> "Problem":
+    def subset(self, keep: Index) -> "KrigingProblem":
         """Some of the sites, with as much of the trend as they can tell apart."""
-        parts = {name: getattr(self, name)[keep] for name in ("points", "y", "counts", "scatter")}
-        return replace(self, basis=orth(self.basis[keep]) if self.basis.size else self.basis[keep], **parts)
+        return replace(
+            self,
+            points=self.points[keep],
+            y=self.y[keep],
+            counts=self.counts[keep],
+            pure_error=self.pure_error[keep],
+            basis=orth(self.basis[keep]) if self.basis.size else self.basis[keep],
+        )
 
 
-class Point(NamedTuple):
-    at: Array
+class KrigingEstimate(NamedTuple):
+    """One evaluation of the objective, without its large matrices."""
+
+    at: Array  # log θ, followed by log ρ if there is noise
     value: float
     theta: Array
     weights: Array  # c₀, then c
@@ -42,105 +66,140 @@ class Point(NamedTuple):
     noise: float  # σ²/ν²
 
 
-class Likelihood:
-    """The objective at one point `at`: log θ, followed by log σ²/τ² if there is noise.
+class KrigingObjective:
+    """The objective's `value` at one point `at`: log θ, followed by log ρ if there is noise.
 
-    τ = ν/geomean(s) is the process's typical size at the sites. It follows from σ where that is given,
-    and is otherwise at its optimum. The data are multiplied by s, so that R itself is what is factorised.
+    τ follows from ρ where σ is given, and is otherwise at its optimum.
+    Raises `LinAlgError` if C cannot be factorised.
     """
 
-    def __init__(self, problem: Problem, at: Array) -> None:
-        self.problem, self.at, (n, p) = problem, at, problem.points.shape
-        self.theta, self.ratio = np.exp(at[:p]), float(np.exp(at[p:]).sum())
-        self.R = R = correlation_matrix(problem.kernel, problem.points, self.theta, problem.nugget)
-        self.scaling = SCALINGS[problem.c](R)
-        self.s = self.scaling.weights[0] + R @ self.scaling.weights[1:]
+    def __init__(self, problem: KrigingProblem, at: Array) -> None:
+        n, p = problem.points.shape
+        self.problem = problem
+        self.at = at
+        self.theta = np.exp(at[:p])
+        noisy = len(at) > p
+        log_rho = at[p] if noisy else 0.0
+        self.rho = float(np.exp(log_rho)) if noisy else 0.0
+
+        self.R = correlation_matrix(problem.kernel, problem.points, self.theta, problem.nugget)
+        self.scaling = SCALINGS[problem.c](self.R)
+        self.s = self.scaling.weights[0] + self.R @ self.scaling.weights[1:]
         self.geomean = float(np.exp(np.log(self.s).mean()))
         u = self.s / self.geomean
-        self.errors = self.ratio * u**2 / problem.counts
-        C = R.copy()
-        C.flat[:: n + 1] += self.errors
-        self.gaussian = Gaussian(C, u[:, None] * problem.basis)
-        self.white = self.gaussian.whiten(u * problem.y)
-        self.repeats = float(problem.counts.sum() - n) if self.ratio else 0.0
-        self.scatter = float(problem.scatter.sum() / self.ratio) if self.ratio else 0.0
-        self.squares = float(self.white @ self.white) + self.scatter
-        self.freedom = n + self.repeats - problem.basis.shape[1]
-        self.tau2 = problem.sigma**2 / self.ratio if problem.sigma else self.squares / self.freedom + 1e-300
-        self.value = self.freedom * np.log(self.tau2) + self.squares / self.tau2 + self.gaussian.logdet
-        self.value += self.repeats * at[p:].sum()
 
-    def point(self) -> Point:
-        """This point without its matrices."""
-        nu, noise = self.geomean * self.tau2**0.5, self.ratio / self.geomean**2
-        return Point(self.at, self.value, self.theta, self.scaling.weights, self.scaling.gamma, nu, noise)
+        self.noise_variances = self.rho * u**2 / problem.counts
+        C = self.R.copy()
+        C.flat[:: n + 1] += self.noise_variances
+        self.solver = DenseSolver(C)
+        self.least_squares = GeneralisedLeastSquares(self.solver, u[:, None] * problem.basis)
+        self.white = self.least_squares.whiten(u * problem.y)
+
+        self.pure_error_freedom = float(problem.counts.sum() - n) if self.rho else 0.0
+        self.pure_error_squares = float(problem.pure_error.sum() / self.rho) if self.rho else 0.0
+        self.squares = float(self.white @ self.white) + self.pure_error_squares
+        self.freedom = n + self.pure_error_freedom - problem.basis.shape[1]
+        self.tau2 = problem.sigma**2 / self.rho if problem.sigma else self.squares / self.freedom + TINY
+        self.value = (
+            self.freedom * np.log(self.tau2)
+            + self.squares / self.tau2
+            + self.least_squares.log_determinant
+            + self.pure_error_freedom * log_rho
+        )
+
+    def estimate(self) -> KrigingEstimate:
+        """The model's parameters at this point."""
+        return KrigingEstimate(
+            at=self.at,
+            value=self.value,
+            theta=self.theta,
+            weights=self.scaling.weights,
+            gamma=self.scaling.gamma,
+            nu=self.geomean * self.tau2**0.5,
+            noise=self.rho / self.geomean**2,
+        )
 
     def derivatives(self) -> tuple[Array, Array]:
-        """The exact gradient, and an approximate Hessian that is never indefinite."""
-        problem, R = self.problem, self.R
-        # Only pairs of different sites matter below, and there the Gaussian's slope is −R.
-        if problem.kernel is KERNELS["gaussian"]:
-            slope, sign = R, -1.0
-        else:
-            slope, sign = np.empty_like(R), 1.0
-            for start in range(0, len(R), 128):
-                block = slice(start, start + 128)
-                d2 = squared_distances(problem.points[block], problem.points, self.theta)
-                slope[block] = problem.kernel.slope(d2, R[block])
-        alpha = self.gaussian.forward(self.white, transpose=True) / self.tau2**0.5
-        z = (problem.points - 0.5) / self.theta
+        """The exact gradient with respect to `at`, and an approximate Hessian that is never indefinite."""
+        R = self.R
+        slope, sign = self._kernel_slope()
+        alpha = self.solver.back_substitute(self.white) / self.tau2**0.5
+        z = (self.problem.points - 0.5) / self.theta
+        p = z.shape[1]
         powers = np.column_stack([np.ones(len(z)), z, z * z])
 
-        def spread(products: Array) -> Array:
-            """Σₖ Aᵢₖ ∂d²ᵢₖ/∂log θⱼ with the slope's sign, from A @ powers."""
-            p = z.shape[1]
-            return (
-                -2 * sign * (z * z * products[:, :1] - 2 * z * products[:, 1 : p + 1] + products[:, p + 1 :])
-            )
+        def along_log_theta(products: Array) -> Array:
+            """sign · Σₖ Aᵢₖ ∂d²ᵢₖ/∂log θⱼ as an (i, j) matrix, from `products` = A @ powers.
 
-        R_bar, noise_bar = self._pullback(alpha)
-        R_bar *= slope.T
-        gradient = spread(blas.dsymm(1.0, R_bar, powers, lower=True)).sum(axis=0)
-        moves = spread(slope @ (alpha[:, None] * powers))
+            The derivative is −2(zᵢⱼ − zₖⱼ)². Expanding the square spares an n × n array for each input.
+            """
+            totals, linear, quadratic = products[:, :1], products[:, 1 : p + 1], products[:, p + 1 :]
+            return -2 * sign * (z * z * totals - 2 * z * linear + quadratic)
+
+        R_bar, log_rho_bar = self._pullback(alpha)
+        R_bar *= slope.T  # the same matrix, in R_bar's memory order
+        gradient = along_log_theta(blas.dsymm(1.0, R_bar, powers, lower=True)).sum(axis=0)
+        if self.rho:
+            gradient = np.append(gradient, log_rho_bar)
+
+        directions = along_log_theta(slope @ (alpha[:, None] * powers))
         if self.scaling.pullback is not None:
-            log_s = spread(slope @ (self.scaling.weights[1:, None] * powers)) / self.s[:, None]
-            log_s -= log_s.mean(axis=0)
-            moves -= log_s * (R @ alpha)[:, None] + R @ (log_s * alpha[:, None])
-        return np.append(gradient, noise_bar) if self.ratio else gradient, self._information(moves, alpha)
+            c = self.scaling.weights[1:, None]
+            log_u_slopes = along_log_theta(slope @ (c * powers)) / self.s[:, None]
+            log_u_slopes -= log_u_slopes.mean(axis=0)
+            directions -= log_u_slopes * (R @ alpha)[:, None] + R @ (log_u_slopes * alpha[:, None])
+        return gradient, self._average_information(directions, alpha)
+
+    def _kernel_slope(self) -> tuple[Array, float]:
+        """A matrix and a sign whose product is dR/d(d²) between different sites."""
+        problem = self.problem
+        if problem.kernel is KERNELS["gaussian"]:  # its slope is −R, which needs no new matrix
+            return self.R, -1.0
+        slope = np.empty_like(self.R)
+        for start in range(0, len(slope), BLOCK_ROWS):
+            block = slice(start, start + BLOCK_ROWS)
+            d2 = squared_distances(problem.points[block], problem.points, self.theta)
+            slope[block] = problem.kernel.slope(d2, self.R[block])
+        return slope, 1.0
 
     def _pullback(self, alpha: Array) -> tuple[Array, float]:
-        """The gradient with respect to R, in the lower triangle alone, and to log σ²/τ²."""
-        gaussian, R = self.gaussian, self.R
-        # R̄ = C⁻¹ − UUᵀ while s is held fixed. The parts of low rank join C⁻¹ in one pass, at the end.
-        U = alpha[:, None]
-        if gaussian.terms:
-            U = np.column_stack([alpha, gaussian.forward(gaussian.Q, transpose=True)])
-        inverse = lapack.dpotri(gaussian.root, lower=True)[0]
-        noise_bar = (inverse.diagonal() - np.sum(U * U, axis=1)) @ self.errors
-        noise_bar += self.repeats - self.scatter / self.tau2
-        noise_bar += self.squares / self.tau2 - self.freedom  # zero unless σ fixes τ
+        """The gradients with respect to R, in the lower triangle alone, and to log ρ.
+
+        `DenseSolver.gradient` would hold three n × n arrays. Here one triangle is updated in place.
+        """
+        R = self.R
+        U = np.column_stack([alpha, self.least_squares.trend_directions()])
+        inverse = lapack.dpotri(self.solver.factor, lower=True)[0]
+
+        log_rho_bar = (inverse.diagonal() - np.sum(U * U, axis=1)) @ self.noise_variances
+        log_rho_bar += self.pure_error_freedom - self.pure_error_squares / self.tau2
+        log_rho_bar += self.squares / self.tau2 - self.freedom  # zero unless σ fixes τ
+
         left, right = -U, U
         if self.scaling.pullback is not None:
-            log_s_bar = 2 * (inverse.diagonal() * self.errors + np.sum(U * (R @ U), axis=1))
-            s_bar = (log_s_bar - log_s_bar.mean()) / self.s
-            a, b = self.scaling.pullback(np.append(s_bar.sum(), R @ s_bar))
-            left = np.column_stack([left, a, s_bar])
-            right = np.column_stack([right, b, self.scaling.weights[1:]])
-        return blas.dsyr2k(0.5, left, right, 1.0, inverse, lower=True, overwrite_c=True), noise_bar
+            log_u_bar = 2 * (inverse.diagonal() * self.noise_variances + np.sum(U * (R @ U), axis=1))
+            s_bar = (log_u_bar - log_u_bar.mean()) / self.s
+            # s = c₀ + Rc depends on R both through the weights and directly.
+            weights_left, weights_right = self.scaling.pullback(np.append(s_bar.sum(), R @ s_bar))
+            left = np.column_stack([left, weights_left, s_bar])
+            right = np.column_stack([right, weights_right, self.scaling.weights[1:]])
+        R_bar = blas.dsyr2k(0.5, left, right, 1.0, inverse, lower=True, overwrite_c=True)
+        return R_bar, log_rho_bar
 
-    def _information(self, moves: Array, alpha: Array) -> Array:
+    def _average_information(self, directions: Array, alpha: Array) -> Array:
         """The mean of the observed and expected information, which needs no O(n³) work.
 
-        `moves` has (∂C/∂log θⱼ)α in each column, with c held fixed.
+        `directions` has (∂C/∂log θⱼ)α in each column, with c held fixed.
         """
-        given = bool(self.problem.sigma)
-        if self.ratio:
-            moves = np.column_stack([moves, -self.R @ alpha if given else self.errors * alpha])
-        white = self.gaussian.whiten(moves)
+        sigma_given = bool(self.problem.sigma)
+        if self.rho:
+            noise_direction = -self.R @ alpha if sigma_given else self.noise_variances * alpha
+            directions = np.column_stack([directions, noise_direction])
+        white = self.least_squares.whiten(directions)
         information = white.T @ white
-        if not given:  # τ is profiled out
-            shared = self.white @ white / self.tau2**0.5
-            information[-1, -1] += self.scatter / self.tau2
-            shared[-1] += self.scatter / self.tau2
-            information -= np.outer(shared, shared) / self.freedom
+        if not sigma_given:  # profiling τ out leaves the Schur complement
+            with_tau = self.white @ white / self.tau2**0.5
+            information[-1, -1] += self.pure_error_squares / self.tau2
+            with_tau[-1] += self.pure_error_squares / self.tau2
+            information -= np.outer(with_tau, with_tau) / self.freedom
         return information

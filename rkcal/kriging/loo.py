@@ -1,70 +1,97 @@
-"""Leave-one-out predictions in closed form, with θ, ν, σ and s(x) held fixed."""
+"""Leave-one-out predictions in closed form, with θ, ν, σ and s(x) held fixed (Dubrule 1983).
+
+They follow from P = C⁻¹ − UUᵀ, the data's precision once the trend is integrated out.
+"""
 
 import numpy as np
 
 from rkcal.core import Array, Index
 from rkcal.core.kernels import squared_distances
-from rkcal.kriging.posterior import Posterior
+from rkcal.kriging.fitted import FittedKriging
+
+_LEAST_PRECISION = 1e-12  # relative to the prior's: anything less is rounding
+_ISOLATED = -40  # a site whose log correlations all lie below this is rescaled, lest they underflow
 
 
-def leave_one_out(posterior: Posterior) -> tuple[Array, Array]:
-    """Each training row's mean and sd given the other rows, its own replicates among them."""
-    mean, variance = (_limit_sites if posterior.limit else _sites)(posterior)
-    site, y, noise = posterior.sites.of_row, posterior.y, posterior.noise
-    mean, variance, others = mean[site], variance[site], posterior.counts[site] - 1
-    twin = others > 0
+def leave_one_out(model: FittedKriging) -> tuple[Array, Array]:
+    """Each training row's mean and sd, with the noise, given the other rows, its replicates among them."""
+    site = model.sites.of_row
+    site_mean, site_variance = _site_moments(model)
+    mean, variance = site_mean[site], site_variance[site]
+
     # The site's prediction from the other sites is the prior that its remaining replicates update.
-    replicates = posterior.means[site][twin] + (posterior.means[site] - y)[twin] / others[twin]
-    error = noise / others[twin]
-    gain = 1 - error / (variance[twin] + error) if noise else 1.0
-    mean[twin] += gain * (replicates - mean[twin])
-    variance[twin] = gain * error
-    return mean, posterior.nu * np.sqrt(variance + noise) if posterior.nu else np.zeros(len(y))
+    replicated = model.counts[site] > 1
+    others = model.counts[site][replicated] - 1
+    mean_of_all = model.means[site][replicated]
+    mean_of_others = mean_of_all + (mean_of_all - model.y[replicated]) / others
+    variance_of_others = model.noise / others
+    gain = 1 - variance_of_others / (variance[replicated] + variance_of_others) if model.noise else 1.0
+    mean[replicated] += gain * (mean_of_others - mean[replicated])
+    variance[replicated] = gain * variance_of_others
+    sd = model.nu * np.sqrt(variance + model.noise) if model.nu else np.zeros(len(site))
+    return mean, sd
 
 
-def leave_sites_out(posterior: Posterior) -> tuple[Array, Array]:
+def leave_sites_out(model: FittedKriging) -> tuple[Array, Array]:
     """Each site's mean and sd given the other sites, without the noise."""
-    mean, variance = (_limit_sites if posterior.limit else _sites)(posterior)
-    return mean, posterior.nu * np.sqrt(variance)
+    mean, variance = _site_moments(model)
+    return mean, model.nu * np.sqrt(variance)
 
 
-def _sites(posterior: Posterior) -> tuple[Array, Array]:
-    """Each site's mean, and its variance in units of ν² without the noise (Dubrule 1983)."""
-    precision, s = posterior.gaussian.precision().diagonal(), posterior.s
-    # A site that alone fixes a term of the trend cannot be predicted from the others.
-    known = precision * np.einsum("ij,ij->i", *[posterior.gaussian.root] * 2) > 1e-12
-    inverse = 1 / np.where(known, precision, np.inf)
-    variance = np.maximum(inverse / s**2 - posterior.noise / posterior.counts, 0)
-    return posterior.means - posterior.alpha * inverse / s, np.where(known, variance, np.inf)
+def leave_groups_out(model: FittedKriging, groups: Index) -> tuple[Array, Array]:
+    """Each training row's mean and sd, with the noise, given only the rows of the other groups.
 
-
-def _limit_sites(posterior: Posterior) -> tuple[Array, Array]:
-    weights = posterior.gaussian.precision(projected=False)
-    inverse = 1 / weights.diagonal()
-    log_r = posterior.kernel.log(squared_distances(posterior.points, posterior.points, posterior.theta))
-    np.fill_diagonal(log_r, -np.inf)
-    # Row i becomes R₋ᵢ⁻¹rᵢ, over exp(shift) at a site so isolated that rᵢ could underflow.
-    peak = log_r.max(axis=1)
-    isolated = peak < -40
-    shift = np.where(isolated, peak, 0.0)
-    rescaled = np.exp(log_r[isolated] - peak[isolated, None]) @ weights
-    weights *= -inverse[:, None]
-    weights[isolated] = rescaled
-    np.fill_diagonal(weights, 0)
-    total = weights.sum(axis=1)
-    log_r -= shift[:, None]
-    q = np.einsum("ij,ij->i", weights, np.exp(log_r, out=log_r))
-    variance = inverse + np.maximum(q, 0) * (1 / total - np.exp(shift)) ** 2
-    return weights @ posterior.means / total, variance
-
-
-def leave_groups_out(posterior: Posterior, groups: Index) -> tuple[Array, Array]:
-    """Each training row's mean and sd, with the noise, given only the rows of the other groups."""
-    precision, site = posterior.gaussian.precision(), posterior.sites.of_row
-    mean, variance = np.empty((2, len(precision)))
+    `groups` has a label for each row. This is not for limit kriging.
+    """
+    site = model.sites.of_row
+    directions = model.least_squares.trend_directions()
+    precision = model.solver.inverse()
+    precision -= directions @ directions.T
+    mean = np.empty(len(precision))
+    variance = np.empty(len(precision))
     for group in np.unique(groups):
         own = np.unique(site[groups == group])
-        inverse, s = np.linalg.pinv(precision[np.ix_(own, own)], hermitian=True), posterior.s[own]
-        mean[own] = posterior.means[own] - inverse @ posterior.alpha[own] / s
-        variance[own] = inverse.diagonal() / s**2 + posterior.noise * (1 - 1 / posterior.counts[own])
-    return mean[site], posterior.nu * np.sqrt(np.maximum(variance[site], 0))
+        covariance = np.linalg.pinv(precision[np.ix_(own, own)], hermitian=True)
+        s = model.s[own]
+        mean[own] = model.means[own] - covariance @ model.alpha[own] / s
+        # The covariance is that of the sites' means, and one row is noisier than its site's mean.
+        variance[own] = covariance.diagonal() / s**2 + model.noise * (1 - 1 / model.counts[own])
+    return mean[site], model.nu * np.sqrt(np.maximum(variance[site], 0))
+
+
+def _site_moments(model: FittedKriging) -> tuple[Array, Array]:
+    """Each site's mean given the other sites, and its variance in units of ν², without the noise."""
+    if model.limit:
+        return _limit_site_moments(model)
+    directions = model.least_squares.trend_directions()
+    precision = model.solver.inverse_diagonal() - np.sum(directions**2, axis=1)
+    prior_variance = np.einsum("ij,ij->i", model.solver.factor, model.solver.factor)
+    # A site that alone fixes a term of the trend cannot be predicted from the others.
+    predictable = precision * prior_variance > _LEAST_PRECISION
+    scaled_variance = 1 / np.where(predictable, precision, np.inf)
+    mean = model.means - model.alpha * scaled_variance / model.s
+    variance = np.maximum(scaled_variance / model.s**2 - model.noise / model.counts, 0)
+    return mean, np.where(predictable, variance, np.inf)
+
+
+def _limit_site_moments(model: FittedKriging) -> tuple[Array, Array]:
+    """As `_site_moments`, for limit kriging, whose denominator changes when a site is left out."""
+    weights = model.solver.inverse()
+    simple_variance = 1 / weights.diagonal()  # of kriging with a known mean
+    log_r = model.kernel.log(squared_distances(model.points, model.points, model.theta))
+    np.fill_diagonal(log_r, -np.inf)
+
+    # Row i of the weights becomes R₋ᵢ⁻¹rᵢ / exp(shiftᵢ), in place.
+    largest = log_r.max(axis=1)
+    isolated = largest < _ISOLATED
+    shift = np.where(isolated, largest, 0.0)
+    isolated_weights = np.exp(log_r[isolated] - largest[isolated, None]) @ weights
+    weights *= -simple_variance[:, None]
+    weights[isolated] = isolated_weights
+    np.fill_diagonal(weights, 0)
+
+    total = weights.sum(axis=1)
+    log_r -= shift[:, None]
+    explained = np.einsum("ij,ij->i", weights, np.exp(log_r, out=log_r))
+    variance = simple_variance + np.maximum(explained, 0) * (1 / total - np.exp(shift)) ** 2
+    return weights @ model.means / total, variance

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from examples.paper.functions import FUNCTIONS
 from rkcal import LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.core.kernels import KERNELS
-from rkcal.kriging.likelihood import Likelihood, Problem
+from rkcal.kriging.likelihood import KrigingObjective, KrigingProblem
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((25, 2)) * [1, 10], RNG.random((4, 2)) * [1, 10]
@@ -78,10 +78,12 @@ def test_predictions_match_the_dense_formulas(kind, sigma, trend):
 @pytest.mark.parametrize("sigma", [0.0, None, 0.2])
 def test_the_gradient_is_exact(kernel, c, sigma):
     counts = np.arange(25) % 3 + 1.0
-    problem = Problem(X / [1, 10], Y, counts, 0.02 * (counts - 1), linear(X), KERNELS[kernel], c, 1e-6, sigma)
+    problem = KrigingProblem(
+        X / [1, 10], Y, counts, 0.02 * (counts - 1), linear(X), KERNELS[kernel], c, 1e-6, sigma
+    )
     at = np.log([0.2, 0.3, 0.05][: 2 + (sigma != 0)])
-    expected = dense.gradient(lambda point: Likelihood(problem, point).value, at, 1e-5)
-    np.testing.assert_allclose(Likelihood(problem, at).derivatives()[0], expected, rtol=1e-4)
+    expected = dense.gradient(lambda point: KrigingObjective(problem, point).value, at, 1e-5)
+    np.testing.assert_allclose(KrigingObjective(problem, at).derivatives()[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [RationalKriging, OrdinaryKriging])
@@ -119,9 +121,9 @@ def test_a_dense_cluster_does_no_harm_elsewhere(kind, p, width):
     rng = np.random.default_rng(0)
     spread, test = rng.random((30 + 10 * (p > 2), p)), rng.uniform(0.05, 0.95, (500, p))
     both = np.vstack([spread, 0.4 + width * rng.random((300, p))])
-    (before, _), (mean, sd) = (
-        (model := kind().fit(x, f(x))).predict(test, return_std=True) for x in (spread, both)
-    )
+    before = kind().fit(spread, f(spread)).predict(test)
+    model = kind().fit(both, f(both))
+    mean, sd = model.predict(test, return_std=True)
     assert np.std(mean - f(test)) < 2 * np.std(before - f(test)) + 1e-4
     assert np.mean(abs(mean - f(test)) < 1.96 * sd) > 0.8
     assert np.median(abs(model.loo()[0] - f(both))[-300:]) < 1e-2
