@@ -93,7 +93,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         sites = model.sites
         labels = self._inputs.labels
         for optional in ("feature_names_in_", "mu_"):  # an earlier fit may have set them
-            vars(self).pop(optional, None)
+            self.__dict__.pop(optional, None)
         self.n_features_in_ = self._inputs.values.shape[1]
         if labels and all(isinstance(label, str) for label in labels):
             self.feature_names_in_ = np.array(labels, dtype=object)

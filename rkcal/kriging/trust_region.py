@@ -62,7 +62,7 @@ class TrustRegion:
             low = np.maximum(self.low - best.at, -radius)
             high = np.minimum(self.high - best.at, radius)
             step = _minimise_quadratic(gradient, hessian, low, high)
-            predicted_fall = -step @ (gradient + hessian @ step / 2)
+            predicted_fall = float(-step @ (gradient + hessian @ step / 2))
             if predicted_fall < tolerance / 10:
                 break
             del objective  # two sets of matrices at once would double the memory
