@@ -12,43 +12,55 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 
+_LIVE_REFRESH_SECONDS = 0.2  # for a progress bar in a terminal or a notebook
+_LOGGED_REFRESH_SECONDS = 5  # in a log file every refresh stays, so they are rarer
+
 
 class CalibrationWarning(UserWarning):
     """A result should not be trusted as it stands. The message says why, and what to try."""
 
-    __module__ = "rkcal"
+    __module__ = "rkcal"  # where users import it from
 
 
 def warn(message: str) -> None:
     """Issue a `CalibrationWarning` that points at the user's line, however deep the call."""
     package = os.path.dirname(__file__) + os.sep
-    level, frame = 1, sys._getframe()
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str | None], also: str = "") -> None:
+def check_choice(name: str, value: object, choices: Iterable[str | None], also: str = "") -> None:
     """Refuse an unknown option, listing the valid ones; `also` describes any that are not strings."""
     choices = list(choices)
-    if not (value is None or isinstance(value, str)) or value not in choices:
-        valid = ", ".join(map(repr, choices)) + (f", or {also}" if also else "")
-        raise ValueError(f"{name}={value!r} is not known. Choose from {valid}.")
+    comparable = value is None or isinstance(value, str)  # an array would be compared element by element
+    if comparable and value in choices:
+        return
+    valid = ", ".join(map(repr, choices))
+    if also:
+        valid += f", or {also}"
+    raise ValueError(f"{name}={value!r} is not known. Choose from {valid}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
 
 
-def check_fraction(name: str, value: Any) -> None:
+def check_fraction(name: str, value: object) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
 
 
 def check_seed(seed: Any) -> np.random.Generator:
+    """The generator for a user's `random_seed`, which may be anything that NumPy takes as a seed."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -57,14 +69,19 @@ def check_seed(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
-    """Items joined for a message, cut short when there are many."""
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first `most` items joined by commas for a message, with a count of any others."""
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    shown = ", ".join(words[:most])
+    if len(words) > most:
+        return f"{shown} and {len(words) - most} more"
+    return shown
 
 
 class _Bar(tqdm):
-    monitor_interval = 0  # tqdm's monitor thread would outlive the bar
+    """A tqdm bar without the monitor thread, which would outlive it."""
+
+    monitor_interval = 0
 
 
 def progress(
@@ -74,23 +91,25 @@ def progress(
 
     `show=None`, for work that has no `progressbar` argument, shows it only in a notebook or a terminal.
     """
-    notebook = "ipykernel" in sys.modules
-    stream = sys.stdout if notebook else sys.stderr  # notebooks paint stderr as an error
-    watched = notebook or getattr(stream, "isatty", bool)()
+    in_notebook = "ipykernel" in sys.modules
+    stream = sys.stdout if in_notebook else sys.stderr  # notebooks paint stderr as an error
+    interactive = in_notebook or (hasattr(stream, "isatty") and stream.isatty())
+    if show is None:
+        show = interactive
     return _Bar(
         desc=description,
         total=total,
         file=stream,
-        disable=not (watched if show is None else show),
+        disable=not show,
         delay=delay,
         miniters=0,
-        mininterval=0.2 if watched else 5,
+        mininterval=_LIVE_REFRESH_SECONDS if interactive else _LOGGED_REFRESH_SECONDS,
     )
 
 
 def tracked(items: Collection[Item], description: str) -> Iterator[Item]:
-    """The items, with a bar if someone is watching and they take long."""
-    with progress(description, len(items), None) as bar:
+    """Yield the items, with a progress bar in a notebook or a terminal if they take long."""
+    with progress(description, len(items), show=None) as bar:
         for item in items:
             yield item
             bar.update()

@@ -1,6 +1,6 @@
 """Predictions as xarray objects."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
@@ -8,34 +8,55 @@ from scipy.special import ndtr
 from rkcal.core import Array
 from rkcal.core.mixture import mixture_quantiles
 
-_TAKEN = ("mean", "sd", "lower", "upper", "point", "output", "sample")
+if TYPE_CHECKING:
+    import xarray
+
+_STATISTICS = ("mean", "sd", "lower", "upper")
+_RESERVED_NAMES = (*_STATISTICS, "point", "output", "sample")  # an input of the same name would clash
 _UNBOUNDED = 1e100  # far from the data a rational process's sd is held above this, and stands for inf
 
 
-def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str, Any]:
-    coords: dict[str, Any] = {"output": outputs} if len(outputs) > 1 else {}
+def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str, object]:
+    """xarray coordinates: each input's column of `rows` along "point", and the outputs if there are several."""
+    coords: dict[str, object] = {}
+    if len(outputs) > 1:
+        coords["output"] = outputs
     for name, column in zip(inputs, rows.T, strict=True):
-        coords[f"{name}_input" if name in _TAKEN else name] = ("point", column.copy())
+        label = f"{name}_input" if name in _RESERVED_NAMES else name
+        coords[label] = ("point", column.copy())
     return coords
 
 
 def summarised(mean: Array, sd: Array, level: float) -> Array:
-    """Rows of mean, sd, lower and upper for mixtures of normals, whose components run down the rows."""
-    tails = np.array([ndtr(-1), ndtr(1), (1 - level) / 2, (1 + level) / 2])
-    found, finite = np.full((4, mean.shape[1]), np.nan), np.isfinite(mean).all(axis=0)
+    """Summarise equal mixtures of normals, given `mean` and `sd` of shape (components, mixtures).
+
+    The result has four rows: the mean, the sd, and the ends of the central interval of probability `level`.
+    The sd is half the width of the central 68%, which a few very wide components cannot dominate. A mixture
+    with a mean that is not finite gets NaN.
+    """
+    finite = np.isfinite(mean).all(axis=0)
     centre = mean[:, finite].mean(axis=0)
-    offsets = mixture_quantiles(mean[:, finite] - centre, sd[:, finite], tails)
+    levels = np.array([ndtr(-1), ndtr(1), (1 - level) / 2, (1 + level) / 2])
+    offsets = mixture_quantiles(mean[:, finite] - centre, sd[:, finite], levels)
     offsets = np.where(np.abs(offsets) > _UNBOUNDED, np.copysign(np.inf, offsets), offsets)
-    found[:, finite] = centre, (offsets[1] - offsets[0]) / 2, *(centre + offsets[2:])
-    return found
+    one_sd_below, one_sd_above, lower, upper = offsets
+
+    summary = np.full((len(_STATISTICS), mean.shape[1]), np.nan)
+    summary[:, finite] = [centre, (one_sd_above - one_sd_below) / 2, centre + lower, centre + upper]
+    return summary
 
 
-def dataset(summary: Array, coords: dict[str, Any], **attrs: Any) -> Any:
-    """From `summarised`'s rows, each of shape (point, output)."""
+def dataset(summary: Array, coords: dict[str, object], **attrs: object) -> "xarray.Dataset":
+    """A Dataset from the four statistics of `summarised`, reshaped to (4, points, outputs).
+
+    It has an "output" dimension only if `coords` has one.
+    """
     import xarray
 
-    dims = ("point", "output") if "output" in coords else ("point",)
-    arrays = summary if "output" in coords else summary[..., 0]
-    return xarray.Dataset(
-        {name: (dims, one) for name, one in zip(_TAKEN, arrays, strict=False)}, coords, attrs
-    )
+    if "output" in coords:
+        dims = ["point", "output"]
+    else:
+        dims = ["point"]
+        summary = summary[..., 0]
+    variables = {name: (dims, values) for name, values in zip(_STATISTICS, summary, strict=True)}
+    return xarray.Dataset(variables, coords, attrs)

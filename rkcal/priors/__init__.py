@@ -1,1 +1,12 @@
-"""Priors as plain numbers, so that inference needs neither PyMC nor a compiler."""
+"""Priors as plain numbers, so that inference needs neither PyMC nor a compiler.
+
+From the lowest file to the highest:
+
+- `formulas`: scalar log densities and links, shared with the compiled sampler.
+- `families`: the table of built-in families.
+- `distributions`: one class for each kind of scalar distribution.
+- `prior`, `joint`: the prior of one number, and of a vector.
+- `parameters`: the simulator's parameters η, with their names and shapes.
+- `interpolation`, `from_pymc`: reading a PyMC `.dist()`. Only this imports PyMC.
+- `reading`: input validation for priors in any form that a user may write.
+"""

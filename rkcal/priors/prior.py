@@ -1,134 +1,167 @@
 """The prior of one number."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rkcal.core import Array
 from rkcal.priors import formulas
-from rkcal.priors.families import FAMILIES
+from rkcal.priors.distributions import Distribution, Empirical, FromPyMC, LogDensity, named_distribution
+from rkcal.priors.families import IMPROPER_FAMILIES
+from rkcal.priors.formulas import Formula, Link
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# How near a link's value may come to 0 and to 1, so that a bound itself maps to a finite number.
+_NEAREST_TO_ZERO = 1e-200
+_NEAREST_TO_ONE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """One of `FAMILIES`; "fixed" at its one parameter; or "other", whose parameters are its quantiles."""
+    """A distribution, and the range from `low` to `high` that inference may explore.
 
-    family: str
-    parameters: tuple[float, ...]
+    The range is the distribution's support unless `within` has cut it. A cut changes only `low`, `high` and
+    the link: quantiles, moments and densities always describe the whole distribution.
+    """
+
+    distribution: Distribution
     low: float
     high: float
-    label: str = ""  # how an "other" prior prints
-    dist: Any = None  # its PyMC distribution, and its log density and slope. A saved file keeps neither.
-    density: Callable[[float], tuple[float, float]] | None = None
 
     @classmethod
     def of(cls, family: str, *parameters: float) -> "Prior":
-        parameters = tuple(map(float, parameters))
-        if family == "fixed":
-            return cls(family, parameters, parameters[0], parameters[0])
-        known = FAMILIES[family]
-        low, high = -np.inf, np.inf
-        if known.twin is not None:
-            low, high = known.twin.support(*known.twin_arguments(*parameters))
-        bounds = known.keywords(*parameters)
-        if "lower" in bounds and not np.isnan(low):  # exactly as given, without SciPy's rounding
-            low, high = bounds["lower"], bounds["upper"]
-        return cls(family, parameters, 0.0 if family.startswith("half") else float(low), float(high))
+        """A member of one of `FAMILIES`, or with "fixed", a value that is held fixed."""
+        return cls.uncut(named_distribution(family, tuple(map(float, parameters))))
+
+    @classmethod
+    def uncut(cls, distribution: Distribution) -> "Prior":
+        """The prior whose range is the distribution's whole support."""
+        return cls(distribution, *distribution.support())
+
+    def within(self, low: float, high: float = np.inf) -> "Prior":
+        """This prior with its range cut to [low, high]. A fixed prior stays as it is."""
+        if self.fixed:
+            return self
+        return replace(self, low=max(low, self.low), high=min(high, self.high))
+
+    @property
+    def family(self) -> str:
+        """A key of `FAMILIES`, "fixed", or "other" for any other PyMC distribution."""
+        return self.distribution.family
+
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        """The family's parameters, the fixed value, or the quantiles of an "other" prior."""
+        return self.distribution.parameters
 
     @property
     def fixed(self) -> bool:
+        """Whether the number is held at one value."""
         return self.family == "fixed"
 
     @property
     def proper(self) -> bool:
-        return not self.family.endswith("flat")
+        """Whether the prior has a finite mass."""
+        return self.family not in IMPROPER_FAMILIES
 
-    def within(self, low: float, high: float = np.inf) -> "Prior":
-        """This prior cut to a range. `quantile` and `sd` still describe the whole."""
-        return self if self.fixed else replace(self, low=max(low, self.low), high=min(high, self.high))
+    @property
+    def compilable(self) -> bool:
+        """Whether `formula` describes the density, so that compiled code can evaluate it."""
+        return self.family != "other"
 
-    def quantile(self, u: Any) -> Array:
-        """An improper prior has none, so it gets values over many magnitudes, to search from."""
-        u = np.asarray(u, dtype=float)
-        if self.family in ("fixed", "other"):
-            return np.interp(u, np.linspace(0, 1, len(self.parameters)), self.parameters)
-        if not self.proper:
-            return (np.sinh if self.family == "flat" else np.exp)(14 * (u - 0.5))
-        if self.family == "uniform":
-            return self.parameters[0] + u * (self.parameters[1] - self.parameters[0])
-        known = FAMILIES[self.family]
-        u = (1 + u) / 2 if self.family == "halfstudentt" else u
-        return known.twin.ppf(u, *known.twin_arguments(*self.parameters))
+    @property
+    def dist(self) -> "TensorVariable":
+        """The PyMC distribution that an "other" prior was read from. A file does not keep it."""
+        if not isinstance(self.distribution, FromPyMC):
+            raise AttributeError(f"The prior {self} holds no PyMC distribution.")
+        return self.distribution.dist
+
+    @property
+    def density(self) -> LogDensity | None:
+        """`log_density` if the prior is not `compilable`, else None."""
+        return None if self.compilable else self.log_density
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The quantiles at levels u. An improper prior gives values over many magnitudes, to search from."""
+        return self.distribution.quantile(np.asarray(u, dtype=float))
 
     @cached_property
     def median(self) -> float:
-        return float(self.quantile(0.5))
+        """The quantile at one half."""
+        return self.distribution.median()
 
     @cached_property
     def spread(self) -> float:
         """Half the width of the central 68%: a finite scale for any prior."""
-        return float(np.diff(self.quantile([0.1587, 0.8413]))[0]) / 2
+        return self.distribution.spread()
 
     @cached_property
     def sd(self) -> float:
         """The standard deviation where it is finite, else `spread`; huge for an improper prior."""
-        if not self.proper:
-            return 1e12
-        if self.family in ("fixed", "other", "halfstudentt"):
-            return float(self.quantile(np.linspace(0.001, 0.999, 500)).std())
-        known = FAMILIES[self.family]
-        sd = float(known.twin.std(*known.twin_arguments(*self.parameters)))
-        return sd if np.isfinite(sd) else self.spread
+        return self.distribution.sd()
 
-    @cached_property
-    def formula(self) -> tuple[int, float, float, float]:
-        known = FAMILIES.get(self.family)
-        given = list(known.formula(*self.parameters)) if known else [formulas.FLAT]
-        form, a, b, c = [*given, 0, 0, 0][:4]
-        return int(form), float(a), float(b), float(c)
+    @property
+    def formula(self) -> Formula:
+        """The arguments for `formulas.log_density`. It is flat if the prior is not `compilable`."""
+        return self.distribution.formula
 
     def log_density(self, v: float) -> tuple[float, float]:
-        """Up to a constant, with its slope."""
-        return self.density(v) if self.density else formulas.log_density(*self.formula, v)
+        """The log density at v inside the support, up to a constant, and its derivative."""
+        return self.distribution.log_density(v)
+
+    def log_pdf(self, values: Array) -> Array:
+        """The normalised log density of the uncut prior at each value, as `pm.logp` gives it.
+
+        A fixed prior gives 0, as does an improper one inside its support. An "other" prior that was restored
+        from a file has no density, and raises a ValueError.
+        """
+        return self.distribution.log_pdf(np.asarray(values, dtype=float))
 
     @cached_property
-    def link(self) -> tuple[int, float, float]:
-        """A link g, an origin and a scale, such that origin + scale · g(u) covers the support."""
-        if np.isfinite(self.low) and np.isfinite(self.high):
-            return formulas.LOGIT, self.low, self.high - self.low
+    def link(self) -> Link:
+        """The map from the real line, where samplers move, onto the range from `low` to `high`."""
+        bounded_below = np.isfinite(self.low)
+        bounded_above = np.isfinite(self.high)
+        if bounded_below and bounded_above:
+            return Link(formulas.LOGIT, self.low, self.high - self.low)
         scale = self.spread if self.proper else 1.0
-        if np.isinf(self.low) and np.isinf(self.high):
-            return formulas.IDENTITY, self.median, scale
-        kind = formulas.SOFTPLUS if self.family in FAMILIES and FAMILIES[self.family].light else formulas.LOG
-        return (kind, self.low, scale) if np.isfinite(self.low) else (kind, self.high, -scale)
+        if not bounded_below and not bounded_above:
+            return Link(formulas.IDENTITY, self.median, scale)
+        kind = formulas.SOFTPLUS if self.distribution.light_tail else formulas.LOG
+        if bounded_below:
+            return Link(kind, self.low, scale)
+        return Link(kind, self.high, -scale)
 
     def unconstrain(self, v: float) -> float:
+        """The point on the real line that `link` maps to v."""
         kind, origin, scale = self.link
         g = (v - origin) / scale
         if kind == formulas.IDENTITY:
             return g
-        g = max(g, 1e-200)
+        g = max(g, _NEAREST_TO_ZERO)
         if kind == formulas.LOGIT:
-            return float(np.log(g / max(1 - g, 1e-15)))
-        return float(np.log(g) if kind == formulas.LOG else g + np.log(-np.expm1(-g)))
+            return float(np.log(g / max(1 - g, _NEAREST_TO_ONE)))
+        if kind == formulas.LOG:
+            return float(np.log(g))
+        return float(g + np.log(-np.expm1(-g)))  # log(exp(g) − 1), without overflow
 
     def __str__(self) -> str:
-        if self.family in ("fixed", "other"):
-            return self.label or f"fixed at {self.parameters[0]:.6g}"
-        known = FAMILIES[self.family]
-        keywords = known.keywords(*self.parameters)
-        if self.family == "uniform":
-            digits = 12 if self.spread < 1e-4 * abs(self.median) else 6
-            return f"Uniform({keywords['lower']:.{digits}g}, {keywords['upper']:.{digits}g})"
-        return f"{known.title}({', '.join(f'{name}={value:.4g}' for name, value in keywords.items())})"
+        return str(self.distribution)
 
-    def state(self) -> list[Any]:
-        return [self.family, list(self.parameters), self.low, self.high, self.label]
+    def state(self) -> list[object]:
+        """The stored form, ready for JSON: family, parameters, low, high and label."""
+        return [self.family, list(self.parameters), self.low, self.high, self.distribution.label]
 
     @classmethod
-    def restore(cls, state: list[Any]) -> "Prior":
-        family, parameters, *rest = state
-        return cls(family, tuple(parameters), *rest)
+    def restore(cls, state: Sequence[object]) -> "Prior":
+        """The prior that `state` stored. An "other" prior comes back with quantiles but no density."""
+        family, parameters, low, high, label = cast(tuple[str, list[float], float, float, str], state)
+        if family == "other":
+            return cls.uncut(Empirical(family, tuple(parameters), label, (low, high)))
+        return cls(named_distribution(family, tuple(parameters)), low, high)

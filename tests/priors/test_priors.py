@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -6,21 +8,35 @@ from scipy import stats
 from rkcal import _compat
 from rkcal.priors import formulas
 from rkcal.priors.families import FAMILIES
+from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import read_eta, read_prior
 
 DISTRIBUTIONS = [
-    *[pm.Uniform.dist(1, 3), pm.Normal.dist(1, 2), pm.HalfNormal.dist(2), pm.LogNormal.dist(0.3, 0.5)],
-    *[
-        pm.TruncatedNormal.dist(1, 2, lower=0.5),
-        pm.TruncatedNormal.dist(1, 2, upper=0.5),
-        pm.Gamma.dist(3, 2),
-    ],
-    *[pm.Exponential.dist(2), pm.Pareto.dist(3, 2), pm.InverseGamma.dist(3, 2), pm.Beta.dist(2, 3)],
-    *[pm.StudentT.dist(4, mu=1, sigma=2), pm.HalfStudentT.dist(4, 2), pm.Cauchy.dist(1, 2)],
-    *[pm.HalfCauchy.dist(2), pm.Laplace.dist(1, 2), pm.Weibull.dist(2, 3), pm.Triangular.dist(1, 4, 2)],
-    *[pm.Logistic.dist(1, 2), pm.Gumbel.dist(1, 2), pm.SkewNormal.dist(3, 1, 2), pm.Wald.dist(2, 3)],
+    pm.Uniform.dist(1, 3),
+    pm.Normal.dist(1, 2),
+    pm.HalfNormal.dist(2),
+    pm.LogNormal.dist(0.3, 0.5),
+    pm.TruncatedNormal.dist(1, 2, lower=0.5),
+    pm.TruncatedNormal.dist(1, 2, upper=0.5),
+    pm.Gamma.dist(3, 2),
+    pm.Exponential.dist(2),
+    pm.Pareto.dist(3, 2),
+    pm.InverseGamma.dist(3, 2),
+    pm.Beta.dist(2, 3),
+    pm.StudentT.dist(4, mu=1, sigma=2),
+    pm.HalfStudentT.dist(4, 2),
+    pm.Cauchy.dist(1, 2),
+    pm.HalfCauchy.dist(2),
+    pm.Laplace.dist(1, 2),
+    pm.Weibull.dist(2, 3),
+    pm.Triangular.dist(1, 4, 2),
+    pm.Logistic.dist(1, 2),
+    pm.Gumbel.dist(1, 2),
+    pm.SkewNormal.dist(3, 1, 2),
+    pm.Wald.dist(2, 3),
 ]
+IMPROPER = [pm.Flat.dist(), pm.HalfFlat.dist()]
 
 
 @pytest.mark.parametrize("dist", DISTRIBUTIONS, ids=lambda dist: dist.owner.op.name)
@@ -97,3 +113,46 @@ def test_an_unusual_density_is_right_across_kinks_and_up_to_bounds():
         np.testing.assert_allclose(found, twin.logpdf(points), atol=1e-7)
         expected = (twin.logpdf(points * (1 + 1e-5)) - twin.logpdf(points * (1 - 1e-5))) / (2e-5 * points)
         np.testing.assert_allclose(slopes, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_the_distributions_under_test_cover_every_family():
+    assert {dist.owner.op.name for dist in DISTRIBUTIONS + IMPROPER} == set(FAMILIES)
+
+
+@pytest.mark.parametrize("dist", DISTRIBUTIONS + IMPROPER, ids=lambda dist: dist.owner.op.name)
+def test_log_pdf_matches_pymc_inside_and_outside_the_support(dist):
+    (prior,) = read_prior(dist, "eta")[0].each
+    outside = [value for value in (prior.low - 1, prior.high + 1) if np.isfinite(value)]
+    points = np.append(prior.quantile([0.01, 0.3, 0.6, 0.99]), outside)
+    with np.errstate(all="ignore"):
+        expected = _compat.evaluate(pm.logp(dist, points))
+    cut = prior.within(prior.median)
+    for version in (prior, cut, Prior.restore(cut.state()), pickle.loads(pickle.dumps(prior))):
+        assert version.compilable
+        np.testing.assert_allclose(version.log_pdf(points), expected, atol=1e-6)
+
+
+def test_another_prior_has_a_log_pdf_until_it_is_stored():
+    dist = pm.Kumaraswamy.dist(2, 3)
+    (prior,) = read_prior(dist, "eta")[0].each
+    points = np.array([[0.1, 0.4], [0.7, 0.95]])
+    np.testing.assert_allclose(prior.log_pdf(points), _compat.evaluate(pm.logp(dist, points)), atol=1e-6)
+    assert prior.dist is dist
+    assert not prior.compilable
+
+    restored = Prior.restore(prior.state())
+    assert restored.state() == prior.state()
+    assert restored.median == prior.median
+    with pytest.raises(ValueError, match=r"Kumaraswamy.*density is not stored"):
+        restored.log_pdf(points)
+
+
+def test_a_joint_log_pdf_includes_correlations_and_ignores_fixed_values():
+    dist = pm.MvNormal.dist([1, 2], np.array([[4, -1.2], [-1.2, 1]]))
+    independent = Joint.of([Prior.of("uniform", 0, 4), Prior.of("fixed", 9.8)])
+    joint = Joint.of([read_prior(dist, "eta")[0], independent])
+    assert joint.correlated
+    assert not independent.correlated
+    points = joint.from_unit(np.random.default_rng(0).random((5, 3)))
+    expected = _compat.evaluate(pm.logp(dist, points[:, :2])) - np.log(4)
+    np.testing.assert_allclose(joint.log_pdf(points), expected, atol=1e-6)
