@@ -9,13 +9,14 @@ import os
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rkcal.core import Array
 
-FORMAT, VERSION = "rkcal-runs", 1
+FORMAT = "rkcal-runs"
+VERSION = 1
+_LAST_DIGITS = 1e-15  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +26,17 @@ class Run:
     index: int
     eta: dict[str, float]
     values: Array | None = None  # (rows, outputs)
-    outputs: list[str] | None = None
+    outputs: list[str] | None = None  # their names, if f gave any
     error: str | None = None
 
 
 class Store:
     """Opens the folder, or starts it. `purpose` is whatever must agree for two calls to share runs.
 
-    `seed` is the design's. Where the user did not choose it (`chosen`), that of the stored runs wins.
+    `seed` is the design's. Unless the user chose it, that of the stored runs wins.
     """
 
-    def __init__(self, folder: Any, purpose: dict[str, Any], seed: int, chosen: bool) -> None:
+    def __init__(self, folder: object, purpose: dict[str, object], seed: int, seed_is_chosen: bool) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"store must be the path of a folder, not {folder!r}.")
         self.folder = Path(folder).expanduser().absolute()  # f may change the working directory
@@ -47,30 +48,34 @@ class Store:
             if any(self.folder.glob("run-?????.json")):
                 raise self._refusal("holds runs but no store.json to say what they were made for")
             _write(path, {"format": FORMAT, "version": VERSION, "seed": seed, "made_for": purpose})
-        try:
-            found = json.loads(path.read_text(encoding="utf-8"))
-            if found["format"] != FORMAT:
-                raise ValueError
-            if found["version"] > VERSION:
-                raise RuntimeError
-            self.seed, made_for = int(found["seed"]), dict(found["made_for"])
-        except (ValueError, KeyError, TypeError):
-            raise self._refusal("has a store.json that is damaged, or is not rkcal's") from None
-        except RuntimeError:
-            raise self._refusal(f"has the newer format version {found['version']}; upgrade rkcal") from None
+        self.seed, made_for = self._read_header(path)
         for key, value in json.loads(json.dumps(purpose)).items():
             if not _same(made_for.get(key), value):
                 raise self._refusal(f"was made for other {key}, which its store.json lists")
-        if chosen and seed != self.seed:
+        if seed_is_chosen and seed != self.seed:
             raise self._refusal(f"was made with random_seed={self.seed}, not {seed}")
+
+    def _read_header(self, path: Path) -> tuple[int, dict[str, object]]:
+        """The seed and the purpose of the stored runs."""
+        try:
+            header = json.loads(path.read_text(encoding="utf-8"))
+            if header["format"] != FORMAT:
+                raise ValueError
+            if header["version"] <= VERSION:
+                return int(header["seed"]), dict(header["made_for"])
+        except (ValueError, KeyError, TypeError):
+            raise self._refusal("has a store.json that is damaged, or is not rkcal's") from None
+        raise self._refusal(f"has the newer format version {header['version']}; upgrade rkcal")
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The store {self.folder} {reason}. To start afresh, give store= another folder.")
 
     def _paths(self, index: int) -> tuple[Path, Path]:
+        """The file of a run if it finished, and if it failed."""
         return self.folder / f"run-{index:05}.json", self.folder / f"failed-{index:05}.json"
 
     def read(self, index: int) -> Run | None:
+        """The design's run of this index; None if it has not been made."""
         path = next(filter(Path.exists, self._paths(index)), None)
         if path is None:
             return None
@@ -97,16 +102,19 @@ class Store:
             failed.unlink(missing_ok=True)
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     """Equal, but for the last digits, in which another machine's `np.geomspace` or `log` may differ."""
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    return a == b or (isinstance(a, float) and isinstance(b, float) and abs(a - b) < 1e-15 * abs(a))
+    if isinstance(a, float) and isinstance(b, float):
+        return a == b or abs(a - b) < _LAST_DIGITS * abs(a)
+    return a == b
 
 
-def _write(path: Path, record: dict[str, Any]) -> None:
+def _write(path: Path, record: dict[str, object]) -> None:
+    """Write the whole file or nothing, even if the process is killed."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("w", encoding="utf-8") as file:

@@ -1,0 +1,66 @@
+"""From the `f` that a user passes to the `Simulator` that a calibration uses."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+from rkcal._tables import Table
+from rkcal.core.sites import Sites
+from rkcal.priors.reading import Parameters
+from rkcal.simulators.absent import NoSimulator
+from rkcal.simulators.black_box import CallableSimulator
+from rkcal.simulators.function import Function
+from rkcal.simulators.interface import Simulator
+from rkcal.simulators.probing import checked_function
+from rkcal.simulators.symbolic import SymbolicFunction
+
+
+class AbstractEmulator(ABC):
+    """What identifies an `Emulator` here, since importing that class would import scikit-learn."""
+
+    @abstractmethod
+    def _bind(
+        self, parameters: Parameters, x: Table | None, y: Table, sites: Sites, quiet: bool = False
+    ) -> Simulator:
+        """Itself, tied to one calibration. Unless `quiet`, it warns if that reaches far beyond its runs."""
+
+
+def bind_simulator(f: Any, parameters: Parameters, x: Table | None, y: Table, sites: Sites) -> Simulator:
+    """The simulator of a new calibration, from None, an `Emulator` or a callable, which is tried out."""
+    if f is None:
+        return NoSimulator(len(y.names))
+    if isinstance(f, AbstractEmulator):
+        return f._bind(parameters, x, y, sites)
+    return CallableSimulator(checked_function(f, parameters, x, y, sites))
+
+
+def restore_simulator(
+    f: Any, state: Mapping[str, Any], parameters: Parameters, x: Table | None, y: Table, sites: Sites
+) -> Simulator:
+    """The simulator of a stored result. It does not call `f`.
+
+    `state` holds the simulator's kind under "f", beside the entries of `Simulator.state`. `f` is what the
+    user handed back, or None. If one was needed and is None, the result is a placeholder, never to be called.
+    """
+    kind = state["f"]
+    if kind is None:
+        if f is not None:
+            raise ValueError("f was given, but this result is of a model without f.")
+        return NoSimulator(len(y.names))
+    if f is None and state["emulator"]:
+        # Both import scikit-learn.
+        from rkcal.simulators.emulated import EmulatedSimulator
+        from rkcal.simulators.fitted_emulator import FittedEmulator
+
+        fitted = FittedEmulator.restore(state["emulator"])
+        return EmulatedSimulator.bind(fitted, parameters, x, y, sites, quiet=True)
+    if f is not None and isinstance(f, AbstractEmulator) != (kind == "emulator"):
+        raise ValueError(f"f must be the {kind} that this result was calibrated with.")
+    if isinstance(f, AbstractEmulator):
+        return f._bind(parameters, x, y, sites, quiet=True)
+    function_type = SymbolicFunction if state["symbolic"] else Function
+    return CallableSimulator(function_type(_not_handed_back if f is None else f, parameters, x, y.names))
+
+
+def _not_handed_back(*arguments: object, **keywords: object) -> NoReturn:
+    raise RuntimeError("This result was loaded without its f. Pass f= to rkcal.load.")

@@ -1,0 +1,79 @@
+"""Match a calibration's columns and ranges to an emulator's."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal._feedback import listing, warn
+from rkcal._tables import Table
+from rkcal.core import Array, Index
+from rkcal.priors.reading import Parameters
+from rkcal.simulators.fitted_emulator import Domain
+
+# How far past the runs, as a share of their range, is worth a warning.
+_EXTRAPOLATION = 0.25
+_ROUNDING = 1e-9
+
+
+class Matching(NamedTuple):
+    inputs: Index  # for each of the emulator's inputs, its column of x
+    parameters: Index  # for each of the emulator's parameters, its index in η
+    outputs: Index  # the other way round: for each column of y, the emulator's output
+
+    @classmethod
+    def identity(cls, domain: Domain) -> "Matching":
+        """For columns that are already in the emulator's order."""
+        return cls(*(np.arange(len(names)) for names in (domain.inputs, domain.parameters, domain.outputs)))
+
+
+def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Table) -> Matching:
+    """By name where both sides have names, and otherwise by position. A mismatch is refused."""
+    x_names = [] if x is None else x.names
+    by_name = x is not None and bool(x.labels) and domain.named.inputs
+    inputs = _indices(domain.inputs, x_names, by_name, "x", "the emulator's inputs")
+
+    if len(parameters.names) > len(domain.parameters):  # refuses the ones that the emulator lacks
+        _indices(
+            parameters.names, domain.parameters, parameters.named, "The emulator", "the parameters in eta"
+        )
+    by_name = parameters.named and domain.named.parameters
+    in_eta = _indices(domain.parameters, parameters.names, by_name, "eta", "the emulator's parameters")
+
+    by_name = bool(y.labels) and domain.named.outputs and len(domain.outputs) > 1
+    outputs = _indices(y.names, domain.outputs, by_name, "The emulator", "the columns of y")
+    return Matching(inputs, in_eta, outputs)
+
+
+def warn_outside(domain: Domain, rows: Array, eta_range: Array, eta_source: str) -> None:
+    """Warn of each input and parameter that goes well beyond the runs.
+
+    `rows` and `eta_range`, whose two rows are the least and greatest η, have the emulator's column order.
+    `eta_source` says in the warning where that range came from.
+    """
+    least, greatest = np.hstack([[rows.min(axis=0), rows.max(axis=0)], eta_range])
+    low, high = domain.ranges
+    margin = _EXTRAPOLATION * (high - low) + _ROUNDING * np.abs(high)
+    names = domain.inputs + domain.parameters
+    for j in np.flatnonzero((least < low - margin) | (greatest > high + margin)):
+        subject = "x" if j < len(domain.inputs) else eta_source
+        warn(
+            f"{subject} takes {names[j]} from {least[j]:.4g} to {greatest[j]:.4g}, "
+            f"well outside the emulator's runs, {low[j]:.4g} to {high[j]:.4g}. Its uncertainty explodes there, "
+            "which also pushes eta back inside whatever the data say. Add runs, or keep to their range."
+        )
+
+
+def _indices(
+    wanted: Sequence[str], given: Sequence[str], by_name: bool, given_title: str, wanted_title: str
+) -> Index:
+    """Where each of `wanted` is among `given`. The titles are for the message if one is missing."""
+    if by_name and set(wanted) <= set(given):
+        return np.array([given.index(name) for name in wanted], np.intp)
+    if not by_name and (len(wanted) == len(given) or not wanted):
+        return np.arange(len(wanted))
+    advice = "" if by_name else " Name them, since otherwise they go by position."
+    raise ValueError(
+        f"{given_title} has {listing(map(repr, given)) or 'none'}, but {wanted_title} are "
+        f"{listing(map(repr, wanted))}.{advice}"
+    )

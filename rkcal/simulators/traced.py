@@ -1,0 +1,53 @@
+"""An f that has been recorded on a tape, so that compiled code can run and differentiate it."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from rkcal.core import Array, Mask
+from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse, Moments, Tally
+from rkcal.simulators.tracing import Tape, constant_tape
+
+
+class TracedResponse(DifferentiableResponse):
+    """Runs `tape`, and never calls f.
+
+    Where a `needed` stacked value is not finite, `tally` gets a failure at the η that `describe` words.
+    """
+
+    def __init__(
+        self, tape: Tape, needed: Mask | bool, tally: Tally, describe: Callable[[Array], str]
+    ) -> None:
+        from rkcal.compiled import entries  # Numba is slow to import, and `fit()` does without it
+
+        self.tape = tape
+        self._forward = entries.forward
+        self._backward = entries.backward
+        self._stacked_results = tape.results.T.ravel()
+        self._needed = np.flatnonzero(np.broadcast_to(needed, self._stacked_results.shape))
+        self._tally = tally
+        self._describe = describe
+
+    @classmethod
+    def constant(cls, n_parameters: int, values_by_row_and_output: Array) -> Self:
+        """The response of an f with no free η, from its values. It cannot fail."""
+        return cls(constant_tape(n_parameters, values_by_row_and_output), False, Tally(), str)
+
+    def values(self, eta: Array) -> Array | None:
+        moments = self.moments(eta)
+        return None if moments is None else moments.values
+
+    def moments(self, eta: Array) -> Moments | None:
+        steps = self.tape.steps
+        results = self._stacked_results
+        trace = self._forward(steps, self.tape.constants, eta)
+        values = trace[results, 0]
+        if not np.isfinite(values[self._needed]).all():
+            self._tally.fail(self._describe(eta))
+            return None
+
+        def pullback(values_bar: Array, covariance_bar: Array) -> Array:
+            return self._backward(steps, trace, results, values_bar)[: len(eta)]
+
+        return Moments(values, NO_COVARIANCE, pullback)
