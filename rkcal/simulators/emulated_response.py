@@ -150,10 +150,9 @@ class EmulatedResponse(DifferentiableResponse):
     def _leftover(self) -> Array:
         """The covariance of what the components miss, which is independent between distinct kriging rows."""
         kriging_rows, row, column = self._stacking
+        site = np.zeros_like(row)
         if kriging_rows.size:
             site = np.unique(kriging_rows, axis=0, return_inverse=True)[1][row]
-        else:
-            site = np.zeros_like(row)
         cut = self._components.cut[:, column]
         unseen = np.where(column == column[:, None], self._components.unseen[column], 0.0)
         return np.where(site == site[:, None], cut.T @ cut + unseen, 0.0)

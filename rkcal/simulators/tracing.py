@@ -136,7 +136,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return recorder.append(name, operands[0].positions, operands[-1].positions)
 
     def __array_function__(
-        self, function: Callable[..., Index], types: object, args: tuple[Any, ...], kwargs: dict[str, int]
+        self, function: Any, types: object, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> object:
         recorder = self.recorder
         if function in _JOINING:
@@ -169,7 +169,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def T(self) -> "Traced":
         return Traced(self.recorder, self.positions.T)
 
-    def __getitem__(self, index: int | slice | Index) -> "Traced":
+    def __getitem__(self, index: Any) -> "Traced":
         return Traced(self.recorder, self.positions[index])
 
     def __len__(self) -> int:
