@@ -1,17 +1,45 @@
 """The log density in Numba: compiled once for all models and data, cached on disk, and free of the GIL.
 
-Everything here is a second form of `rkcal.core` and `rkcal.calibration.errors`; tests hold the two together.
-The code is plain loops and direct LAPACK calls, because Numba compiles NumPy's own functions slowly.
+This is an accelerator for the plain normal model, and tests hold it to the NumPy form. Python builds the
+records of `records` and calls `entries`; nutpie reads a `fused.FusedModel` through `entries.callbacks`.
+
+Conventions:
+
+- `v` is the whole parameter vector, and `x_bar` is the gradient of the log density with respect to `x`.
+- A symmetric or triangular matrix is stored as its lower half. Its upper half is uninitialised.
+- An array with no rows stands for a term that the model does not have.
+
+The first compilation is a wait for every new user, and three rules keep it short:
+
+- Plain loops and direct LAPACK calls stand in for NumPy's functions, which Numba compiles slowly.
+- Each function sees one type signature. Arrays are writable and C-ordered, and no integer or boolean
+  constant is passed as an argument, because Numba compiles the callee anew for each such literal.
+- A function with one caller is `inlined` where it would otherwise add a level of calls.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar, cast
 
 import numba
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """For functions that only compiled code calls. NaN and inf keep their meaning."""
-    flags = {"reassoc", "contract", "arcp", "nsz"}
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, error_model="numpy", fastmath=flags, **options)
+# Enough to vectorise sums, but without the flags that assume away NaN and inf, which signal failure here.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Compile a function that only compiled code calls. Division by zero gives inf or NaN, as in NumPy."""
+    compiler = numba.njit(
+        error_model="numpy", fastmath=_FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )
+    return cast("Callable[_Arguments, _Result]", compiler(function))
+
+
+def inlined(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Compile a function as part of its caller, with the caller's options.
+
+    Each level of true calls has LLVM optimise all that is below it again.
+    """
+    return cast("Callable[_Arguments, _Result]", numba.njit(inline="always")(function))

@@ -1,35 +1,54 @@
-"""SciPy's BLAS and LAPACK on C-ordered arrays. A symmetric or triangular matrix is its lower half."""
+"""SciPy's BLAS and LAPACK on C-ordered arrays.
 
-from typing import Any
+Fortran sees the transpose of such an array, so what is the lower half here is the upper half there.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
 
 from rkcal.compiled import compiled
 from rkcal.core import Array
 
-_U, _L, _N, _T = b"ULNT"
+# Which system `solve_rows` solves. They are floats because each integer or boolean would compile it anew.
+BY_FACTOR = 1.0
+BY_TRANSPOSE = -1.0
+
+# Fortran's one-letter options.
+_UPPER = ord("U")
+_LEFT = ord("L")
+_TRANSPOSE = ord("T")
+_NO_TRANSPOSE = ord("N")
+_NON_UNIT_DIAGONAL = ord("N")
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
-    """Linked by name: code that held the routine's address could not be cached."""
-    binding.add_symbol(f"rkcal_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
+    """A routine that takes so many pointers, linked by name: code that held its address could not be cached."""
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    binding.add_symbol(f"rkcal_{name}", address)
     return types.ExternalFunction(f"rkcal_{name}", types.void(*[types.voidptr] * arguments))
 
 
-_potrf, _potri = _routine("lapack", "dpotrf", 5), _routine("lapack", "dpotri", 5)
-_trsm, _gemm = _routine("blas", "dtrsm", 11), _routine("blas", "dgemm", 13)
-_symv = _routine("blas", "dsymv", 10)
+_potrf = _routine("lapack", "dpotrf", arguments=5)
+_potri = _routine("lapack", "dpotri", arguments=5)
+_trsm = _routine("blas", "dtrsm", arguments=11)
+_gemm = _routine("blas", "dgemm", arguments=13)
+_symv = _routine("blas", "dsymv", arguments=10)
 
 
 @intrinsic
-def _at(typing: Any, value: Any) -> Any:
-    """A pointer to a number, for Fortran. The low bytes of an integer serve as an int or a char."""
+def _ref(typing: Context, value: types.Type) -> tuple[Signature, Callable[..., ir.Value]]:
+    """A pointer to a copy of a number, for Fortran. The low bytes of an integer serve as an int or a char."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(cgutils.alloca_once_value(builder, arguments[0]), cgutils.voidptr_t)
 
     return types.voidptr(value), build
@@ -37,66 +56,45 @@ def _at(typing: Any, value: Any) -> Any:
 
 @compiled
 def cholesky(A: Array) -> bool:
+    """Replace A by L, where LLᵀ = A. Returns whether A is positive definite; if not, A is spoilt."""
+    n = _ref(len(A))
     info = np.empty(1, np.int32)
-    _potrf(_at(_U), _at(len(A)), A.ctypes, _at(len(A)), info.ctypes)
+    _potrf(_ref(_UPPER), n, A.ctypes, n, info.ctypes)
     return info[0] == 0
 
 
 @compiled
-def invert(root: Array) -> None:
-    """Turn a Cholesky factor into the inverse of its matrix."""
-    _potri(_at(_U), _at(len(root)), root.ctypes, _at(len(root)), _at(0))
+def invert(L: Array) -> None:
+    """Replace a Cholesky factor L by (LLᵀ)⁻¹."""
+    n = _ref(len(L))
+    unread_info = _ref(0)
+    _potri(_ref(_UPPER), n, L.ctypes, n, unread_info)
 
 
 @compiled
-def solve_rows(root: Array, B: Array, sign: float) -> None:
-    """Replace each row b of B by L⁻¹b, or for a negative `sign` by L⁻ᵀb."""
-    n, how = _at(len(root)), _at(_N if sign < 0 else _T)
-    _trsm(_at(_L), _at(_U), how, _at(_N), n, _at(len(B)), _at(1.0), root.ctypes, n, B.ctypes, n)
+def solve_rows(L: Array, B: Array, by: float) -> None:
+    """Replace each row b of B by L⁻¹b if `by` is `BY_FACTOR`, or by L⁻ᵀb if it is `BY_TRANSPOSE`."""
+    n = _ref(len(L))
+    form = _ref(_NO_TRANSPOSE if by == BY_TRANSPOSE else _TRANSPOSE)
+    diagonal = _ref(_NON_UNIT_DIAGONAL)
+    _trsm(_ref(_LEFT), _ref(_UPPER), form, diagonal, n, _ref(len(B)), _ref(1.0), L.ctypes, n, B.ctypes, n)
 
 
 @compiled
 def symmetric_product(A: Array, x: Array, out: Array) -> None:
-    """out = Ax, for the leading block of A that fits x."""
-    one = _at(1)
-    _symv(_at(_U), _at(len(x)), _at(1.0), A.ctypes, _at(len(A)), x.ctypes, one, _at(0.0), out.ctypes, one)
+    """Write Ax into `out`, for the leading block of the symmetric A that fits x."""
+    n = _ref(len(x))
+    step = _ref(1)
+    _symv(_ref(_UPPER), n, _ref(1.0), A.ctypes, _ref(len(A)), x.ctypes, step, _ref(0.0), out.ctypes, step)
 
 
 @compiled
 def product(A: Array, B: Array) -> Array:
-    rows, inner = A.shape
-    out = np.empty((rows, B.shape[1]))
-    m, k, no = _at(B.shape[1]), _at(inner), _at(_N)
-    _gemm(no, no, m, _at(rows), k, _at(1.0), B.ctypes, m, A.ctypes, k, _at(0.0), out.ctypes, m)
-    return out
-
-
-@compiled
-def transposed(A: Array) -> Array:
-    out = np.empty((A.shape[1], A.shape[0]))
-    for i in range(A.shape[0]):
-        for j in range(A.shape[1]):
-            out[j, i] = A[i, j]
-    return out
-
-
-@compiled
-def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@compiled
-def add(target: Array, factor: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
-
-
-@compiled
-def filled(n: int, value: float) -> Array:
-    out = np.empty(n)
-    for i in range(n):
-        out[i] = value
+    """AB for full matrices, which Fortran computes as BᵀAᵀ."""
+    out = np.empty((len(A), B.shape[1]))
+    m = _ref(B.shape[1])
+    n = _ref(len(A))
+    k = _ref(A.shape[1])
+    plain = _ref(_NO_TRANSPOSE)
+    _gemm(plain, plain, m, n, k, _ref(1.0), B.ctypes, m, A.ctypes, k, _ref(0.0), out.ctypes, m)
     return out

@@ -1,132 +1,101 @@
-"""The log likelihood of one output, with its discrepancy and any flat trend integrated out."""
+"""The log likelihood of one output, with its discrepancy and any flat trend integrated out.
+
+The residual at the sites is normal, with covariance C = τ²K + extra + diag(σ² / site_weight). K is the
+correlation matrix R, scaled if the discrepancy is rational, and then conditioned if it has a constraint.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rkcal.compiled import compiled, process
-from rkcal.compiled.chat import c_hat
-from rkcal.compiled.lapack import add, cholesky, dot, filled, invert, solve_rows
+from rkcal.compiled import compiled, inlined
+from rkcal.compiled.arrays import add, dot, filled, gathered
+from rkcal.compiled.chat import CHat, c_hat
+from rkcal.compiled.constraints import condition, condition_pullback
+from rkcal.compiled.kernels import correlation, correlation_pullback
+from rkcal.compiled.normal import log_normal
+from rkcal.compiled.rational import Scaling, rational_covariance, rational_pullback, rational_scaling
+from rkcal.compiled.records import UNCONSTRAINED, OutputModel, OutputTerm
 from rkcal.core import Array
 
 
-@compiled
-def _divide(C: Array, noise: Array, rows: Array, sign: float) -> None:
-    if len(C):
-        solve_rows(C, rows, sign)
-    else:
-        for i in range(len(noise)):
-            for k in range(len(rows)):
-                rows[k, i] /= math.sqrt(noise[i])
-
-
-@compiled
-def _normal(C: Array, noise: Array, rows: Array, root: Array) -> float:
-    """The density of the last of `rows` under C + diag(noise), with the others as a flat trend's basis.
-
-    An empty C is zero. Afterwards C, or else `noise`, holds the value's gradient with respect to the
-    covariance; the last row holds C⁻¹e; and `root` holds the triangular factor of the whitened rows.
-    """
-    n, terms, value = len(noise), len(rows) - 1, 0.0
-    for i in range(len(C)):
-        C[i, i] += noise[i]
-    if len(C) and not cholesky(C):
-        return -math.inf
-    for i in range(n):
-        value -= math.log(C[i, i]) if len(C) else math.log(noise[i]) / 2
-    _divide(C, noise, rows, 1.0)
-    for k in range(terms + 1):
-        row = rows[k]
-        for j in range(k):
-            root[j, k] = dot(rows[j], row)
-            root[k, j] = 0.0
-            add(row, -root[j, k], rows[j])
-        root[k, k] = length = math.sqrt(dot(row, row))
-        if k < terms:
-            value -= math.log(length)
-            for i in range(n):
-                row[i] /= length
-        else:
-            value -= length * length / 2
-    _divide(C, noise, rows, -1.0)
-    if len(C):
-        invert(C)
-    for i in range(n):
-        if len(C):
-            row = C[i, : i + 1]
-            for j in range(i + 1):
-                row[j] *= -0.5
-            for k in range(terms + 1):
-                add(row, rows[k, i] / 2, rows[k])
-            noise[i] = row[i]
-        else:
-            noise[i] = -0.5 / noise[i]
-            for k in range(terms + 1):
-                noise[i] += rows[k, i] * rows[k, i] / 2
-    return value
-
-
-@compiled
-def likelihood(output: Any, hyper: Array, residual: Array, extra: Array, hyper_bar: Array) -> Any:
-    """`hyper` is θ, τ and σ, whose gradient goes into `hyper_bar`. `extra` adds to the covariance, or is empty.
-
-    Returns the value, C⁻¹e, the gradients with respect to the noise and to `extra` (its lower half), ν/τ, and
-    [[B, Bβ̂], [0, ·]], where BᵀB is the precision of β.
-    """
-    kernel, rational, constraint, nugget, inputs, G, basis, site_weight, spare, scatter = output
-    n, p, terms = len(residual), len(hyper) - 2, len(basis)
-    theta, tau, sigma = hyper[:p], hyper[p], hyper[p + 1]
-    noise, rows, root = np.empty(n), np.empty((terms + 1, n)), np.empty((terms + 1, terms + 1))
-    for i in range(n):
-        noise[i] = sigma * sigma / site_weight[i]
-        for k in range(terms + 1):
-            rows[k, i] = basis[k, i] if k < terms else residual[i]
-
-    R, slopes = process.correlation(kernel, inputs, theta, nugget)  # empty without a discrepancy
-    K, gain = R, R
-    weights, scales = (noise, 0.0, noise, noise, n), (noise, noise, 1.0, n)
-    if rational:
-        weights = c_hat(R, n)
-        scales = process.scaling(R, weights[0])
-        K, amplitude = np.empty(R.shape), scales[1]
-        for i in range(len(R)):
-            row, r, here = K[i], R[i], amplitude[i]
-            for j in range(i + 1):
-                row[j] = r[j] * here * amplitude[j]
-    if constraint:
-        K, gain = process.constrain(constraint, K, n, G)
-    C = np.empty((n, n) if len(K) or len(extra) else K.shape)
-    for i in range(len(C)):
+@inlined
+def _dense_covariance(n: int, tau: float, K: Array, extra: Array) -> Array:
+    """τ²K + extra on the n sites. Either may be empty, and if both are, so is the result."""
+    size = n if len(K) > 0 or len(extra) > 0 else 0
+    C = np.empty((size, size))
+    for i in range(size):
         row = C[i, : i + 1]
         for j in range(i + 1):
             row[j] = 0.0
-        if len(K):
+        if len(K) > 0:
             add(row, tau * tau, K[i])
-        if len(extra):
+        if len(extra) > 0:
             add(row, 1.0, extra[i])
+    return C
 
-    value = _normal(C, noise, rows, root)
+
+@compiled
+def likelihood(model: OutputModel, v: Array, residual: Array, extra: Array, v_bar: Array) -> OutputTerm:
+    """One output's term of the log likelihood, as `rkcal.compiled.entries.output_likelihood` describes."""
+    n = len(residual)
+    terms = len(model.basis)
+    theta = gathered(v, model.theta)
+    tau = v[model.tau]
+    sigma = v[model.sigma]
+
+    # The discrepancy's covariance at τ = 1. Without a discrepancy, R and K are empty.
+    R, slopes = correlation(model.kernel, model.inputs, theta, model.nugget)
+    if model.rational:
+        weights = c_hat(R, n)
+        scaling = rational_scaling(R, weights.c)
+        K = rational_covariance(R, scaling.amplitude)
+    else:  # Numba needs records of the same types on this branch, but only `geomean` is read
+        weights = CHat(theta, 0.0, theta, theta, n)
+        scaling = Scaling(theta, theta, 1.0, n)
+        K = R
+    gain = R  # likewise, read only under a constraint
+    if model.constraint != UNCONSTRAINED:
+        K, gain = condition(model.constraint, K, n, model.directions)
+
+    C = _dense_covariance(n, tau, K, extra)
+    noise = np.empty(n)
+    rows = np.empty((terms + 1, n))
+    for i in range(n):
+        noise[i] = sigma * sigma / model.site_weight[i]
+        for k in range(terms + 1):
+            rows[k, i] = model.basis[k, i] if k < terms else residual[i]
+    trend_factor = np.empty((terms + 1, terms + 1))
+    value = log_normal(C, noise, rows, trend_factor)
+    # `log_normal` has overwritten its arguments.
+    C_bar = C
+    noise_bar = noise
+    alpha = filled(n, 0.0)
+    add(alpha, 1.0, rows[terms])
+
     if math.isfinite(value):
-        hyper_bar[p] = hyper_bar[p + 1] = 0.0
+        sigma_bar = 0.0
         for i in range(n):
-            hyper_bar[p + 1] += 2 * sigma * noise[i] / site_weight[i]
-        if sigma > 0:  # the replicates' scatter about their sites' means
-            value -= spare * math.log(sigma) + scatter / (2 * sigma * sigma)
-            hyper_bar[p + 1] += (scatter / (sigma * sigma) - spare) / sigma
+            sigma_bar += 2 * sigma * noise_bar[i] / model.site_weight[i]
+        if sigma > 0:  # the density of the replicates about their sites' means
+            squares = model.pure_error_squares / (sigma * sigma)
+            value -= model.pure_error_freedom * math.log(sigma) + squares / 2
+            sigma_bar += (squares - model.pure_error_freedom) / sigma
+        v_bar[model.sigma] += sigma_bar
         for i in range(len(K)):
-            hyper_bar[p] += 2 * tau * (2 * dot(C[i, :i], K[i]) + C[i, i] * K[i, i])
-        K_bar = C
-        if constraint:
-            K_bar = process.constraint_pullback(constraint, C, gain, G)
-        elif rational and len(extra):
+            v_bar[model.tau] += 2 * tau * (2 * dot(C_bar[i, :i], K[i]) + C_bar[i, i] * K[i, i])
+
+        # Back from K to R to θ, leaving the common factor τ² until the end.
+        K_bar = C_bar
+        if model.constraint != UNCONSTRAINED:
+            K_bar = condition_pullback(model.constraint, C_bar, gain, model.directions)
+        elif model.rational and len(extra) > 0:
+            # The caller needs C_bar, which `rational_pullback` would overwrite. K's memory is free by now.
             K_bar = K
             for i in range(n):
                 for j in range(i + 1):
-                    K_bar[i, j] = C[i, j]
-        if rational:
-            process.rational_pullback(K_bar, R, weights, scales)
-        process.theta_pullback(K_bar, slopes, inputs, theta, tau * tau, hyper_bar)
-    alpha = filled(n, 0.0)
-    add(alpha, 1.0, rows[terms])
-    return value, alpha, noise, C, scales[2], root
+                    K_bar[i, j] = C_bar[i, j]
+        if model.rational:
+            rational_pullback(K_bar, R, weights, scaling)
+        correlation_pullback(K_bar, tau * tau, slopes, model.inputs, theta, model.theta, v_bar)
+    return OutputTerm(value, alpha, noise_bar, C_bar, scaling.geomean, trend_factor)

@@ -1,39 +1,54 @@
 """From the sampler's unconstrained, whitened coordinates z to the parameters, with their log prior."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rkcal.compiled import compiled
-from rkcal.compiled.lapack import add, dot, filled
+from rkcal.compiled import compiled, records
+from rkcal.compiled.arrays import add, dot, filled
+from rkcal.compiled.records import Constrained, Space
 from rkcal.core import Array
 from rkcal.priors import formulas
 
-_link, _log_density = compiled(formulas.link), compiled(formulas.log_density)
+_link = compiled(formulas.link)
+_log_density = compiled(formulas.log_density)
 
 
 @compiled
-def constrain(layout: Any, z: Array) -> tuple[Array, float, Array]:
-    """From the sampler's coordinates: the values, the log prior, and rows of dv/du and d(log prior)/du."""
-    start, free, table, whitening = layout
-    v, chain, total = filled(len(start), 0.0), np.empty((2, len(z))), 0.0
-    add(v, 1.0, start)
+def constrain(space: Space, z: Array) -> Constrained:
+    """The parameters at z, their log prior, and the derivatives that `constrain_pullback` needs."""
+    v = filled(len(space.start), 0.0)
+    add(v, 1.0, space.start)
+    log_prior = 0.0
+    stretch = np.empty(len(z))
+    log_prior_slope = np.empty(len(z))
     for i in range(len(z)):
-        row = table[i]  # link, origin, scale, the centre of u, low, high, and the density's form, a, b and c
-        g, slope, bend = _link(int(row[0]), row[3] + dot(whitening[i], z))
-        v[free[i]] = value = row[1] + row[2] * g
-        density, pull = _log_density(int(row[6]), row[7], row[8], row[9], value)
-        total += density + math.log(slope) if row[4] <= value <= row[5] else math.nan
-        chain[0, i] = row[2] * slope
-        chain[1, i] = pull * chain[0, i] + bend
-    return v, total, chain
+        prior = space.priors[i]
+        u = prior[records.CENTRE] + dot(space.whitening[i], z)
+        g, jacobian, log_jacobian_slope = _link(int(prior[records.LINK]), u)
+        value = prior[records.ORIGIN] + prior[records.SCALE] * g
+        v[space.free[i]] = value
+        log_density, log_density_slope = _log_density(
+            int(prior[records.FORM]),
+            prior[records.FORM_A],
+            prior[records.FORM_B],
+            prior[records.FORM_C],
+            value,
+        )
+        if prior[records.LOW] <= value <= prior[records.HIGH]:
+            log_prior += log_density + math.log(jacobian)
+        else:
+            log_prior = math.nan
+        stretch[i] = prior[records.SCALE] * jacobian
+        log_prior_slope[i] = log_density_slope * stretch[i] + log_jacobian_slope
+    return Constrained(v, log_prior, stretch, log_prior_slope)
 
 
 @compiled
-def pullback(layout: Any, chain: Array, v_bar: Array) -> Array:
-    _, free, _, whitening = layout
-    z_bar = filled(len(free), 0.0)
-    for i in range(len(free)):
-        add(z_bar, v_bar[free[i]] * chain[0, i] + chain[1, i], whitening[i])
+def constrain_pullback(space: Space, point: Constrained, v_bar: Array) -> Array:
+    """The log posterior's gradient with respect to z, given the log likelihood's with respect to v."""
+    z_bar = filled(len(space.free), 0.0)
+    for i in range(len(space.free)):
+        u_bar = v_bar[space.free[i]] * point.stretch[i] + point.log_prior_slope[i]
+        add(z_bar, u_bar, space.whitening[i])
     return z_bar
