@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= auto
 BYTECODE ?= --compile-bytecode
+# A date, such as 2026-01-15, keeps every install to the releases before it, the tests' own installs included.
+EXCLUDE_NEWER ?=
+ifneq ($(EXCLUDE_NEWER),)
+export UV_EXCLUDE_NEWER := $(EXCLUDE_NEWER)
+endif
 UV := .tools/bin/uv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint notebooks check-notebooks docs bench paper study sbc
+.PHONY: demo jax test test-slow lint notebooks check-notebooks docs bench paper study sbc
 
 demo: $(VENV)/.base
 	$(RUN) examples/quickstart.py
+
+# Adds the JAX extra. Without it, the tests of the JAX backend are skipped.
+jax: $(VENV)/.jax
 
 test: $(VENV)/.test
 	PATH="$(CURDIR)/.tools/bin:$$PATH" $(RUN) -m pytest -q -n $(WORKERS) --dist worksteal
@@ -48,4 +56,8 @@ $(VENV)/.base: pyproject.toml | $(UV)
 
 $(addprefix $(VENV)/.,test lint docs bench): $(VENV)/.%: $(VENV)/.base
 	$(UV) pip install --quiet $(BYTECODE) --python $(RUN) --group $*
+	touch $@
+
+$(VENV)/.jax: $(VENV)/.base
+	$(UV) pip install --quiet $(BYTECODE) --python $(RUN) --editable '.[jax]'
 	touch $@
