@@ -1,24 +1,49 @@
-"""Every difference between the PyMC 5 and PyMC 6 stacks, and every use of their less public parts."""
+"""Every difference between the PyMC 5 and PyMC 6 stacks, and every use of their less public parts.
+
+Each function imports what it needs, so importing this module loads neither stack.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rkcal.core import Array
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from numba.core.ccallback import CFunc
+    from nutpie.sample import CompiledModel
+    from pytensor.compile import Function, Mode
+    from pytensor.graph import Op, Variable
+    from pytensor.tensor import TensorVariable
+    from xarray import Dataset, DataTree
 
-def arviz() -> Any:
-    with warnings.catch_warnings():  # ArviZ 0.23 announces its successor once a day
+# Where an Op's `perform` leaves its results: a list of length one for each output.
+OutputStorage = list[list[np.ndarray | None]]
+
+# exp(±800) is infinite or zero in float64, so PyMC's transforms map ±800 to the very ends of their ranges.
+_SATURATING_VALUE = 800.0
+
+
+# ArviZ
+
+
+def arviz() -> ModuleType:
+    """The `arviz` module, imported without the notice of its successor that version 0.23 gives daily."""
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
 
 
-def container(groups: dict[str, Any]) -> Any:
-    """The installed ArviZ's own container of these Datasets."""
+def container(groups: dict[str, Dataset]) -> InferenceData | DataTree:
+    """Named groups, such as "posterior", as an `InferenceData` under ArviZ 0.x and a `DataTree` after it."""
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     import xarray
@@ -27,54 +52,103 @@ def container(groups: dict[str, Any]) -> Any:
 
 
 def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
-    """Normalised log weights for leaving out each row of (observations, draws), and their Pareto k."""
+    """Pareto-smoothed importance weights for leaving out each observation.
+
+    `log_likelihood` has shape (observations, draws), and `efficiency` is the effective sample size over the
+    number of draws. Returns normalised log weights of the same shape, and each observation's Pareto k.
+    """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # `compare` reports the k itself
+        warnings.simplefilter("ignore")  # the caller reports large k in its own words
         if hasattr(arviz(), "psislw"):
             return arviz().psislw(-log_likelihood, efficiency)
         from arviz_stats.base import array_stats
 
+        # This version takes the log likelihood itself, where ArviZ 0.x takes its negative.
         return array_stats.psislw(log_likelihood.copy(), r_eff=efficiency)
 
 
-def native_model(size: int, callbacks: tuple[Any, Any], table: Any, start: Callable[[int], Array]) -> Any:
-    """A nutpie model of two C functions, as its own PyMC front makes. None if nutpie has changed that."""
-    arviz()
+# nutpie
+
+
+def native_model(
+    size: int, callbacks: tuple[CFunc, CFunc], table: np.ndarray, start: Callable[[int], Array]
+) -> CompiledModel | None:
+    """A nutpie model that runs without Python, or None if nutpie has changed the private class behind it.
+
+    The model has one variable, "z", of length `size`. `callbacks` are the C functions that give the log
+    density with its gradient, and that record a draw. Both are passed the address of `table`. `start` maps
+    a seed to a chain's first point.
+    """
+    arviz()  # nutpie imports ArviZ, and would let its notice through
+    log_density, record_draw = callbacks
+    fields = {
+        "compiled_logp_func": log_density,
+        "compiled_expand_func": record_draw,
+        "user_data": table,
+        "initial_point_func": start,
+        "n_expanded": size,
+        "shape_info": (["z"], [slice(0, size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {"z": (size,)},
+        "_coords": {},
+    }
     try:
         from nutpie.compile_pymc import CompiledPyMCModel
 
-        unset = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
-        given = {"compiled_logp_func": callbacks[0], "compiled_expand_func": callbacks[1], "user_data": table}
-        given |= {"initial_point_func": start, "n_expanded": size, "_n_dim": size, "_coords": {}, "dims": {}}
-        given |= {"shape_info": (["z"], [slice(0, size)], [(size,)]), "_shapes": {"z": (size,)}}
-        model = CompiledPyMCModel(**unset | given)
-        model._make_model(np.zeros(size))
+        # The other fields differ between releases, and serve only models that come from PyMC.
+        unused = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
+        model = CompiledPyMCModel(**(unused | fields))
+        model._make_model(np.zeros(size))  # so that a changed interface fails here, not while sampling
     except (ImportError, TypeError, AttributeError):
         return None
     return model
 
 
 def python_model(
-    size: int, log_density: Any, keep: Callable[[Array], Array], start: Callable[[int], Array]
-) -> Any:
-    """A nutpie model of a Python function. None if nutpie no longer offers that."""
-    arviz()
+    size: int,
+    log_density: Callable[[Array], tuple[float, Array]],
+    keep: Callable[[Array], Array],
+    start: Callable[[int], Array],
+) -> CompiledModel | None:
+    """A nutpie model that calls back into Python, or None if nutpie no longer offers one.
+
+    The model has one variable, "z", of length `size`. `log_density` gives the value and gradient at a point,
+    `keep` maps each draw to what is stored, and `start` maps a seed to a chain's first point.
+    """
+    arviz()  # nutpie imports ArviZ, and would let its notice through
     try:
         from nutpie.compiled_pyfunc import from_pyfunc
     except ImportError:
         return None
-    functions = (lambda: log_density, lambda *_: lambda z: {"z": keep(z)})
-    return from_pyfunc(size, *functions, [np.dtype("float64")], [(size,)], ["z"], make_initial_point_fn=start)
+
+    def record_draw(z: Array) -> dict[str, Array]:
+        return {"z": keep(z)}
+
+    # nutpie takes factories, which it calls once for each chain.
+    return from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: record_draw,
+        [np.dtype("float64")],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=start,
+    )
 
 
-def python_mode() -> Any:
+# Evaluating PyTensor graphs without a compiler
+
+
+def python_mode() -> Mode:
+    """The PyTensor mode that runs each operation's Python form, and rewrites nothing."""
     from pytensor.compile.mode import Mode
 
     return Mode(linker="py", optimizer=None)
 
 
-def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-    """A PyTensor function that needs no compiler."""
+def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """A function from the values of `inputs` to a list of those of `outputs`, which needs no compiler."""
     import pytensor
 
     return pytensor.function(
@@ -82,45 +156,58 @@ def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     )
 
 
-def evaluate(variable: Any) -> Any:
-    """The value of a graph without inputs."""
-    return variable.data if hasattr(variable, "data") else interpreted([], [variable])()[0]
+def evaluate(variable: Variable) -> np.ndarray:
+    """The value of a graph that has no free inputs."""
+    from pytensor.graph import Constant
+
+    if isinstance(variable, Constant):
+        return variable.data
+    return interpreted([], [variable])()[0]
 
 
-def perform(variable: Any, inputs: list[Any]) -> Any:
-    """The value of a variable, given those of its own operation's inputs."""
+def perform(variable: Variable, inputs: Sequence[object]) -> np.ndarray:
+    """The value of a variable, given the values of the inputs of the one operation that makes it."""
     node = variable.owner
     if node is None:
         return evaluate(variable)
-    cells: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, cells)
-    return np.asarray(cells[variable.index][0])
+    storage: OutputStorage = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, storage)
+    return np.asarray(storage[variable.index][0])
 
 
-def is_distribution(variable: Any) -> bool:
+# PyMC's distributions
+
+
+def is_distribution(variable: Variable) -> bool:
+    """Whether the variable is itself a random draw, such as `pm.Normal.dist()`, and not a function of one."""
+    # PyTensor's random operations and PyMC's symbolic ones have this attribute in common.
     return variable.owner is not None and hasattr(variable.owner.op, "ndim_supp")
 
 
-def is_random(variables: Any) -> bool:
+def is_random(variables: Iterable[Variable]) -> bool:
+    """Whether any of the variables is, or depends on, a random draw."""
     from pytensor.graph.traversal import ancestors
 
-    return any(map(is_distribution, ancestors(variables)))
+    return any(is_distribution(ancestor) for ancestor in ancestors(variables))
 
 
-def distribution_title(dist: Any) -> str:
+def distribution_title(dist: TensorVariable) -> str:
+    """The name that PyMC prints for a distribution, such as "Normal"."""
     op = dist.owner.op
-    return str(getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0])
+    if hasattr(op, "_print_name"):
+        return str(op._print_name[0])  # the second is for LaTeX
+    return type(op).__name__.removesuffix("RV")
 
 
-def resized(dist: Any, size: tuple[int, ...]) -> Any:
-    """A fresh copy of a distribution."""
+def resized(dist: TensorVariable, size: tuple[int, ...]) -> TensorVariable:
+    """An independent copy of a distribution, with this size."""
     from pymc.distributions.shape_utils import change_dist_size
 
     return change_dist_size(dist, size)
 
 
-def support(dist: Any) -> tuple[float, float]:
-    """The ends of the range that PyMC's own transform maps to."""
+def support(dist: TensorVariable) -> tuple[float, float]:
+    """The lower and upper ends of a scalar distribution's support, as its default transform implies them."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -129,22 +216,45 @@ def support(dist: Any) -> tuple[float, float]:
     transform = model.rvs_to_transforms[variable]
     if transform is None:
         return -np.inf, np.inf
+
+    def constrained(value: float) -> float:
+        unconstrained = pt.constant(value, dtype="float64")
+        return float(evaluate(transform.backward(unconstrained, *variable.owner.inputs)))
+
     with np.errstate(all="ignore"):
-        ends = [
-            transform.backward(pt.constant(u, dtype="float64"), *variable.owner.inputs) for u in (-800, 800)
-        ]
-        low, high = sorted(float(evaluate(end)) for end in ends)
+        low, high = sorted([constrained(-_SATURATING_VALUE), constrained(_SATURATING_VALUE)])
     return low, high
 
 
-def register_numba(op: type, build: Callable[[], tuple[Any, ...]]) -> None:
-    """Give an Op the Numba form and cache version that `build` returns. Else Numba calls its Python form."""
+# PyTensor's backends
+
+
+def register_numba(op: type[Op], build: Callable[[], tuple[Callable[..., np.ndarray], int]]) -> None:
+    """Give an Op a Numba form. If PyTensor has moved its registry, Numba calls the Python form instead.
+
+    `build` is called when a graph is compiled. It returns the function to compile, and a version that
+    changes whenever PyTensor's cached machine code must be discarded.
+    """
     try:
         from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
     except ImportError:
         return
 
     @register_funcify_default_op_cache_key(op)
-    def funcify(*_: Any, **__: Any) -> tuple[Any, int]:
+    def funcify(*_: object, **__: object) -> tuple[Callable[..., np.ndarray], int]:
         function, version = build()
         return numba_njit(function), version
+
+
+def register_jax(op: type[Op]) -> None:
+    """Make PyTensor's JAX backend call the Op's `perform_jax(*inputs)` method, without importing JAX.
+
+    Registering with `jax_funcify` would import JAX and switch it to double precision, for every user.
+    But that dispatcher already sends any `JAXOp` to its `perform_jax`, and honours virtual subclasses.
+    Unpickling a graph imports the Op's module, so the registration reaches other processes too.
+    """
+    try:
+        from pytensor.link.jax.ops import JAXOp
+    except ImportError:  # PyTensor will then say that the Op has no JAX form, if one is ever asked for
+        return
+    JAXOp.register(op)

@@ -1,20 +1,30 @@
-"""ĉ as a PyTensor operation, beside its reverse."""
+"""ĉ and its gradient as PyTensor operations, each with a Python, a Numba and a JAX form."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
 
 from rkcal import _compat
 from rkcal.core import Array, chat
 
+if TYPE_CHECKING:
+    import jax
+    from numpy.typing import ArrayLike
 
-def c_hat(R: Any) -> Any:
+_Shape = tuple[TensorVariable, ...]
+
+
+def c_hat(R: ArrayLike | TensorVariable) -> TensorVariable:
     r"""The weights $\hat c = [(1-\hat\gamma)R + \hat\gamma I]^{-1}\mathbf 1$ of rational kriging.
 
     γ̂ is the least γ in [0, 1] that keeps every weight at or above λ₁/n. It is found anew at each
-    evaluation, and the gradient follows it.
+    evaluation, and the gradient follows it. It works under PyTensor's C, Numba and JAX backends.
 
     Parameters
     ----------
@@ -26,68 +36,109 @@ def c_hat(R: Any) -> Any:
     pytensor.tensor.TensorVariable
         A vector, differentiable once with respect to `R`.
     """
-    R = pt.as_tensor(R).astype("float64")
-    if R.ndim != 2 or len(set(R.type.shape) - {None}) > 1:
-        raise ValueError(f"R must be a square matrix, not of shape {R.type.shape}.")
-    return _CHat()((R + R.T) / 2)
+    matrix = pt.as_tensor(R).astype("float64")
+    known_lengths = set(matrix.type.shape) - {None}
+    if matrix.ndim != 2 or len(known_lengths) > 1:
+        raise ValueError(f"R must be a square matrix, not of shape {matrix.type.shape}.")
+    # The gradient of _CHat holds only for symmetric changes to R. Averaging here makes it hold for any.
+    return _CHat()((matrix + matrix.T) / 2)
 
 
 class _CHat(Op):
+    """From a symmetric R to ĉ. If R is not finite then ĉ is NaN, so that a sampler rejects the point."""
+
     __props__ = ()
 
-    def make_node(self, R: Any) -> Apply:
+    def make_node(self, R: TensorVariable) -> Apply:
         return Apply(self, [R], [pt.tensor(dtype="float64", shape=R.type.shape[:1])])
 
-    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: _compat.OutputStorage) -> None:
         (R,) = inputs
-        outputs[0][0] = chat.c_hat(R).c if np.isfinite(R).all() else np.full(len(R), np.nan)
+        if np.isfinite(R).all():
+            outputs[0][0] = chat.c_hat(R).c
+        else:
+            outputs[0][0] = np.full(len(R), np.nan)
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
-        return [args[-1][0][:1]]
+    def perform_jax(self, R: jax.Array) -> jax.Array:
+        from rkcal.gp import jax_chat
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], gradients: list[Any]) -> list[Any]:
-        return [_CHatPullback()(inputs[0], gradients[0].astype("float64"))]
+        return jax_chat.c_hat(R)
 
-    L_op = pullback
+    def infer_shape(self, *arguments: Sequence[_Shape]) -> list[_Shape]:
+        (R_shape,) = arguments[-1]  # what comes before the inputs' shapes depends on PyTensor's version
+        return [R_shape[:1]]
+
+    def pullback(
+        self, inputs: list[TensorVariable], outputs: list[TensorVariable], gradients: list[TensorVariable]
+    ) -> list[TensorVariable]:
+        (R,) = inputs
+        (c_bar,) = gradients
+        return [_CHatPullback()(R, c_bar.astype("float64"))]
+
+    L_op = pullback  # PyTensor 2's name for it
 
 
 class _CHatPullback(Op):
+    """From R and a gradient with respect to ĉ, `c_bar`, to the gradient with respect to R."""
+
     __props__ = ()
 
-    def make_node(self, R: Any, c_bar: Any) -> Apply:
+    def make_node(self, R: TensorVariable, c_bar: TensorVariable) -> Apply:
         return Apply(self, [R, c_bar], [R.type()])
 
-    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: _compat.OutputStorage) -> None:
         R, c_bar = inputs
-        outputs[0][0] = np.full(R.shape, np.nan)
         if np.isfinite(R).all():
             left, right = chat.c_hat(R).pullback(c_bar)
             outputs[0][0] = left @ right.T
+        else:
+            outputs[0][0] = np.full(R.shape, np.nan)
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
-        return [args[-1][0]]
+    def perform_jax(self, R: jax.Array, c_bar: jax.Array) -> jax.Array:
+        from rkcal.gp import jax_chat
+
+        return jax_chat.pullback(jax_chat.solve(R), c_bar)
+
+    def infer_shape(self, *arguments: Sequence[_Shape]) -> list[_Shape]:
+        R_shape, _ = arguments[-1]  # what comes before the inputs' shapes depends on PyTensor's version
+        return [R_shape]
 
 
-def _compiled_forms() -> tuple[Any, Any, int]:
-    from rkcal.compiled import chat as native
+# The Numba forms copy their inputs, because PyTensor may pass arrays that are read-only or not contiguous.
+
+
+def _numba_c_hat() -> tuple[Callable[..., Array], int]:
+    """The Numba form of `_CHat`, and the version of the compiled code that it calls."""
+    from rkcal.compiled.chat import c_hat as solve
     from rkcal.compiled.entries import SOURCES
 
-    solve, pull = native.c_hat, native.pullback
-
-    def value(R: Array) -> Array:
+    def weights(R: Array) -> Array:
         return solve(R.copy(), len(R))[0]
 
-    def reverse(R: Array, c_bar: Array) -> Array:
-        own = R.copy()
-        c, epsilon, top, fall, least = solve(own, len(R))
-        x, shift = pull(own, epsilon, fall, least, c_bar.copy())
-        for i in range(len(R)):
-            for j in range(len(R)):
-                own[i, j] = x[i] * c[j] + shift * top[i] * top[j]
-        return own
-
-    return value, reverse, SOURCES
+    return weights, SOURCES
 
 
-_compat.register_numba(_CHat, lambda: _compiled_forms()[::2])
-_compat.register_numba(_CHatPullback, lambda: _compiled_forms()[1:])
+def _numba_pullback() -> tuple[Callable[..., Array], int]:
+    """The Numba form of `_CHatPullback`, and the version of the compiled code that it calls."""
+    from rkcal.compiled.chat import c_hat as solve
+    from rkcal.compiled.chat import pullback
+    from rkcal.compiled.entries import SOURCES
+
+    def gradient(R: Array, c_bar: Array) -> Array:
+        n = len(R)
+        contiguous = R.copy()
+        c, epsilon, top_vector, c_slope, least_index = solve(contiguous, n)
+        left, top_weight = pullback(contiguous, epsilon, c_slope, least_index, c_bar.copy())
+        R_bar = contiguous  # the copy has served, so its memory holds the result
+        for i in range(n):
+            for j in range(n):
+                R_bar[i, j] = left[i] * c[j] + top_weight * top_vector[i] * top_vector[j]
+        return R_bar
+
+    return gradient, SOURCES
+
+
+_compat.register_numba(_CHat, _numba_c_hat)
+_compat.register_numba(_CHatPullback, _numba_pullback)
+_compat.register_jax(_CHat)
+_compat.register_jax(_CHatPullback)

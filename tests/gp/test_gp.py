@@ -74,6 +74,14 @@ def test_covariance_is_the_dense_formula(design):
     )
 
 
+def test_compiled_sites_follow_the_data():
+    design = pytensor.shared(X)
+    sites = pytensor.function([], rational(design).sites, mode="NUMBA")
+    np.testing.assert_array_equal(sites(), np.unique(X, axis=0))
+    design.set_value(np.vstack([NEW, NEW]))
+    np.testing.assert_array_equal(sites(), NEW)
+
+
 def test_it_combines_with_pymc_kernels_and_conditions():
     linear, y = pm.gp.cov.Linear(1, c=0.0), np.array([0.1, 0.5, 0.6, 0.2, -0.4])
     points = np.vstack([X, NEW])
