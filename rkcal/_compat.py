@@ -191,6 +191,15 @@ def is_random(variables: Iterable[Variable]) -> bool:
     return any(is_distribution(ancestor) for ancestor in ancestors(variables))
 
 
+def distribution_parameters(dist: TensorVariable) -> list[TensorVariable]:
+    """The parameters of a standard distribution, in the order of its PyTensor operation."""
+    op = dist.owner.op
+    parameters = list(op.dist_params(dist.owner))
+    if op.name == "halfcauchy":
+        return parameters[-1:]  # PyMC 5.27 puts a location of zero before the scale
+    return parameters
+
+
 def distribution_title(dist: TensorVariable) -> str:
     """The name that PyMC prints for a distribution, such as "Normal"."""
     op = dist.owner.op
