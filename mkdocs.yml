@@ -5,6 +5,7 @@ theme:
   features: [content.code.copy]
 nav:
   - index.md
+  - concepts.md
   - tutorial.md
   - choosing.md
   - simulators.md

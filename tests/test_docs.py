@@ -17,6 +17,10 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def pictures(page):
+    return [page.parent / link for link in re.findall(r"!\[[^]]*\]\((.*?)\)", page.read_text())]
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
@@ -25,6 +29,11 @@ def test_a_pages_code_runs_without_a_warning(page, tmp_path, monkeypatch, capsys
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
     plt.close("all")
     assert capsys.readouterr().out
+
+
+def test_every_picture_is_shown_and_exists():
+    shown = {path for page in PAGES for path in pictures(page)}
+    assert shown == set((ROOT / "docs" / "figures").iterdir())
 
 
 def test_the_only_other_block_is_the_two_commands():
@@ -60,3 +69,12 @@ def test_the_papers_figures_are_redrawn(tmp_path):
     assert "| borehole | gaussian | RK |" in subprocess.check_output(command, cwd=ROOT, text=True)
     shown = re.findall(r"figures/([\w-]+\.png)", (ROOT / "docs" / "paper.md").read_text())
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
+
+
+@pytest.mark.slow
+def test_the_concepts_and_readme_pictures_are_redrawn_without_a_warning(tmp_path):
+    command = [sys.executable, "-m", "examples.concepts", "--folder", str(tmp_path)]
+    finished = subprocess.run(command, cwd=ROOT, text=True, capture_output=True, check=True)
+    assert "CalibrationWarning" not in finished.stderr
+    shown = pictures(ROOT / "README.md") + pictures(ROOT / "docs" / "concepts.md")
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(path.name for path in shown)
