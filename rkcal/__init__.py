@@ -5,20 +5,20 @@ only for the libraries that it needs.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rkcal._feedback import CalibrationWarning
+from rkcal._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from rkcal import design, gp, metrics, plot
-    from rkcal.calibration.comparison import compare
-    from rkcal.calibration.model import Calibration
-    from rkcal.calibration.result import Result
-    from rkcal.calibration.storage import load
+    from rkcal.calibration import Calibration
     from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
+    from rkcal.results.comparison import compare
+    from rkcal.results.loading import load
+    from rkcal.results.result import Result
     from rkcal.simulators.emulator import Emulator
 
-__version__ = "0.1.0"
 __all__ = [
     "Calibration",
     "CalibrationWarning",
@@ -36,18 +36,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Calibration": "calibration.model",
+    "Calibration": "calibration",
     "Emulator": "simulators.emulator",
     "LimitKriging": "kriging",
     "OrdinaryKriging": "kriging",
     "RationalKriging": "kriging",
-    "Result": "calibration.result",
-    "compare": "calibration.comparison",
-    "load": "calibration.storage",
+    "Result": "results.result",
+    "compare": "results.comparison",
+    "load": "results.loading",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _HOMES:
         return getattr(import_module(f"rkcal.{_HOMES[name]}"), name)
     if name in __all__:

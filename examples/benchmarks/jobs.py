@@ -87,16 +87,14 @@ def session(seed: int) -> Figures:
 def gradient(n: int) -> Figures:
     """Seconds for one gradient at the mode, the least of several, for RK-KOH and KOH in turn."""
     import rkcal
-    from rkcal.calibration.density import Likelihood
+    from rkcal.samplers.likelihood import Likelihood
 
     model = rkcal.Calibration(*problem("large", n=n))
     v, best = model.fit(progressbar=False)._posterior.centre, {"rational": np.inf, "stationary": np.inf}
     forms = {name: Likelihood(model.replace(discrepancy=name)._problem) for name in best}
-    value = model._problem.f(v[:2])
+    value = model._problem.f(v)
     for name in list(best) * max(15, 20_000 // n):
-        best[name] = min(
-            best[name], timed(lambda form=forms[name]: form(v, value, None, np.zeros(len(v))))[1]
-        )
+        best[name] = min(best[name], timed(lambda form=forms[name]: form(v, value))[1])
     return best
 
 

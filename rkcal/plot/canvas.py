@@ -3,15 +3,21 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from rkcal.calibration.problem import Problem
-from rkcal.calibration.result import Result
+from rkcal.core import Array
+from rkcal.model.problem import Problem
+from rkcal.results.result import Result
+
+Results = Result | Mapping[str, Result]
+Legend = dict[str, Artist | tuple[Artist, ...]]  # by label; a tuple is drawn as one symbol
 
 # Okabe and Ito's palette, by discrepancy and constraint.
 COLOURS = {
@@ -23,14 +29,13 @@ COLOURS = {
     ("stationary", "scaled"): "#E69F00",
     (None, None): "#555555",
 }
-DATA: dict[str, Any] = {
-    "color": "black",
-    "marker": "o",
-    "markersize": 3.2,
-    "markeredgewidth": 0,
-    "linestyle": "",
-    "zorder": 5,
-}
+GUIDE = "0.6"  # the grey of a line that only guides the eye
+
+_LABEL_WIDTH = 34  # characters
+_MOST_COLUMNS, _USUAL_COLUMNS = 5, 4
+_LONE_SIZE, _PANEL_SIZE = (6.0, 4.0), (3.3, 2.8)  # inches
+_SYMBOL_WIDTH, _CHARACTER_WIDTH = 0.6, 0.065  # inches, in the legend
+_MOST_VECTOR_DOTS = 2000  # more are rasterised, to keep files small
 
 
 class Entry(NamedTuple):
@@ -38,42 +43,69 @@ class Entry(NamedTuple):
     result: Result
     colour: str
 
+    @property
+    def problem(self) -> Problem:
+        return self.result._problem
 
-def entries(results: Any, same_columns: bool = True) -> list[Entry]:
+
+def entries(results: Results, same_columns: bool = True) -> list[Entry]:
     """Each kind of model keeps its colour. A second of one kind takes a colour that is not in use."""
-    named = results if isinstance(results, Mapping) else {None: results}
-    if not named or not all(isinstance(result, Result) for result in named.values()):
+    named = list(results.items()) if isinstance(results, Mapping) else [(None, results)]
+    if not named or not all(isinstance(result, Result) for _, result in named):
         raise TypeError("Pass a result from fit() or sample(), or a dict of them by name.")
-    problems = [result._problem for result in named.values()]
-    if same_columns and len({(*problem.inputs, None, *problem.y.names) for problem in problems}) > 1:
+    problems = [result._problem for _, result in named]
+    if same_columns and len({(tuple(problem.inputs), tuple(problem.y.names)) for problem in problems}) > 1:
         raise ValueError("These results have different inputs or outputs. Plot them one at a time.")
-    own = [COLOURS[problem.discrepancy, problem.constraint] for problem in problems]
-    spare = [colour for colour in COLOURS.values() if colour not in own] + ["black"] * len(own)
+    colours = distinct_colours(
+        [COLOURS[one.discrepancy.form, one.discrepancy.constraint] for one in problems]
+    )
     return [
-        Entry(
-            result._problem.title() if name is None else str(name),
-            result,
-            spare.pop(0) if own[i] in own[:i] else own[i],
-        )
-        for i, (name, result) in enumerate(named.items())
+        Entry(result._problem.title() if name is None else str(name), result, colour)
+        for (name, result), colour in zip(named, colours, strict=True)
     ]
 
 
-def literal(text: Any, width: int = 34) -> str:
+def distinct_colours(wanted: list[str]) -> list[str]:
+    """The wanted colours, with each repeat replaced by one that nobody wants, or at last by black."""
+    unused = (colour for colour in COLOURS.values() if colour not in wanted)
+    return [next(unused, "black") if colour in wanted[:i] else colour for i, colour in enumerate(wanted)]
+
+
+def literal(text: object, width: int = _LABEL_WIDTH) -> str:
     """A user's words, wrapped, and safe from Matplotlib's mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
-def output_name(problem: Problem, k: int) -> str:
-    return problem.y.names[k] if problem.y.labels or len(problem.outputs) > 1 else "y"
+def output_name(problem: Problem, column: int) -> str:
+    return problem.y.names[column] if problem.y.labels or len(problem.outputs) > 1 else "y"
 
 
-def input_name(problem: Problem, j: int) -> str:
+def input_name(problem: Problem, column: int) -> str:
     assert problem.x is not None
-    return problem.x.names[j] if problem.x.labels or problem.x.values.shape[1] > 1 else "x"
+    return problem.x.names[column] if problem.x.labels or len(problem.x.names) > 1 else "x"
 
 
-def panels(count: int, ax: Axes | None, per_row: int | None = None) -> tuple[Figure, list[Axes]]:
+def dots(
+    ax: Axes, x: Array, y: Array, colour: str = "black", alpha: float = 1.0, size: float = 3.2
+) -> Line2D:
+    """Data points, above everything else."""
+    rasterized = np.size(y) > _MOST_VECTOR_DOTS
+    (line,) = ax.plot(
+        x,
+        y,
+        "o",
+        color=colour,
+        alpha=alpha,
+        markersize=size,
+        markeredgewidth=0,
+        zorder=5,
+        rasterized=rasterized,
+    )
+    return line
+
+
+def panels(count: int, ax: Axes | None, per_row: int = 0) -> tuple[Figure, list[Axes]]:
+    """A new figure of so many panels, `per_row` to a row if that is given and fits; or else the user's `ax`."""
     if ax is not None:
         if count != 1 or not isinstance(ax, Axes):
             raise ValueError(
@@ -82,9 +114,12 @@ def panels(count: int, ax: Axes | None, per_row: int | None = None) -> tuple[Fig
         figure = ax.get_figure(root=True)
         assert figure is not None
         return figure, [ax]
-    columns = per_row if per_row and per_row <= 5 else math.ceil(count / math.ceil(count / 4))
+    columns = (
+        per_row if 1 < per_row <= _MOST_COLUMNS else math.ceil(count / math.ceil(count / _USUAL_COLUMNS))
+    )
     rows = math.ceil(count / columns)
-    size = (6.0, 4.0) if count == 1 else (max(3.3 * columns, 6.6), 2.8 * rows + 0.5)
+    width, height = _PANEL_SIZE
+    size = _LONE_SIZE if count == 1 else (width * max(columns, 2), height * rows + 0.5)
     figure = plt.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for one in axes:
@@ -94,25 +129,31 @@ def panels(count: int, ax: Axes | None, per_row: int | None = None) -> tuple[Fig
     return figure, axes
 
 
-def finish(figure: Figure, ax: Axes | None, legend: dict[str, Any]) -> Figure:
+def finish(figure: Figure, ax: Axes | None, legend: Legend) -> Figure:
     """Add the legend, outside the panels unless they are the user's."""
     handles, labels = list(legend.values()), [literal(label) for label in legend]
     if ax is not None:
         ax.legend(handles, labels, frameon=False, fontsize="small")
         return figure
-    fitting = int(figure.get_figwidth() / (0.6 + 0.065 * np.mean([min(len(label), 34) for label in legend])))
-    columns = math.ceil(len(labels) / math.ceil(len(labels) / max(fitting, 1)))
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
+    entry_width = _SYMBOL_WIDTH + _CHARACTER_WIDTH * np.mean(
+        [min(len(label), _LABEL_WIDTH) for label in legend]
+    )
+    rows = math.ceil(len(labels) / max(int(figure.get_figwidth() / entry_width), 1))
+    columns = math.ceil(len(labels) / rows)
+    symbols = cast(list[Artist], handles)  # Matplotlib's stubs leave out the tuples that it takes
+    figure.legend(symbols, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
     if "inline" in plt.get_backend():  # a notebook shows the figure that is returned, and would show it twice
         plt.close(figure)
     return figure
 
 
-def keep_in_view(ax: Axes, essential: Any, bands: Any) -> None:
-    """Show the bands, unless they are so wide that the data and the means would shrink to a line."""
-    essential, bands = np.concatenate(essential), np.concatenate(bands)
-    low, high = np.nanmin(essential), np.nanmax(essential)
-    reach = max(high - low, 4 * np.nanmedian(np.abs(bands - (low + high) / 2)))
-    low, high = min(low, max(np.nanmin(bands), low - reach)), max(high, min(np.nanmax(bands), high + reach))
-    if np.isfinite(high - low) and high > low:
-        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+def keep_in_view(ax: Axes, essential: list[Array], bands: list[Array]) -> None:
+    """Show the bands, unless they are so wide that the `essential` values would shrink to a line."""
+    low, high = np.nanmin(np.concatenate(essential)), np.nanmax(np.concatenate(essential))
+    ends = np.concatenate(bands)
+    room = max(high - low, 4 * np.nanmedian(np.abs(ends - (low + high) / 2)))
+    bottom = np.clip(np.nanmin(ends), low - room, low)
+    top = np.clip(np.nanmax(ends), high, high + room)
+    if np.isfinite(top - bottom) and top > bottom:
+        margin = 0.05 * (top - bottom)
+        ax.set_ylim(bottom - margin, top + margin)

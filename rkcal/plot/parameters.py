@@ -1,146 +1,97 @@
 """What the models say about η."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
-from rkcal._feedback import progress
-from rkcal.calibration.arguments import assemble
-from rkcal.calibration.empirical import find_modes
-from rkcal.calibration.model import Calibration
-from rkcal.calibration.problem import Problem
-from rkcal.calibration.search import Surface, least_squares
 from rkcal.core import Array
-from rkcal.core.threads import blas_threads
-from rkcal.plot.canvas import COLOURS, entries, finish, input_name, literal, panels
+from rkcal.model.problem import Problem
+from rkcal.plot.canvas import Entry, Legend, Results, entries, finish, literal, panels
 from rkcal.priors.prior import Prior
 
+_BINS = 400
+_BAR_HEIGHT, _MOST_BARS = 0.04, 0.6  # of the panel's height: for each interval, and for all of them
+_PRIOR_STEPS, _COARSE_PRIOR_STEPS = 2000, 60  # a prior that is known by draws would look ragged with many
 
-def _free(problem: Problem) -> dict[str, int]:
+
+def free_parameters(problem: Problem) -> dict[str, int]:
+    """The index of each free η, by its label."""
     names = problem.parameters.names
-    label = "{}" if problem.parameters.named else "η[{}]" if len(names) > 1 else "η"
-    found = {label.format(names[i]): int(i) for i in problem.parameters.priors.free}
-    if not found:
+    if not problem.parameters.named:
+        names = [f"η[{name}]" for name in names] if len(names) > 1 else ["η"]
+    if not len(problem.layout.free_eta):
         raise ValueError(
             "The model has no free eta to plot. For its other parameters, use ArviZ on result.idata."
         )
-    return found
+    return {names[i]: int(i) for i in problem.layout.free_eta}
 
 
-def _density(draws: Array, prior: Prior) -> tuple[Array, Array]:
-    """A kernel density estimate that reflects at the prior's bounds."""
-    low, high = np.quantile(draws, [0.001, 0.999])
-    width = (
-        1.1 * min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34) * len(draws) ** -0.2 or 1e-12
-    )
-    ends = max(low - 3 * width, prior.low), min(high + 3 * width, prior.high)
-    counts, edges = np.histogram(draws, 400, ends)
-    step = edges[1] - edges[0]
-    return edges[1:] - step / 2, gaussian_filter1d(counts / (len(draws) * step), width / step)
-
-
-def posterior(results: Any, *, ax: Axes | None = None) -> Figure:
+def posterior(results: Results, *, ax: Axes | None = None) -> Figure:
     """The posterior density of each parameter of f, over its prior, with its median and 95% interval below."""
     found = entries(results, same_columns=False)
-    legend: dict[str, Any] = {}
-    names = list(dict.fromkeys(name for entry in found for name in _free(entry.result._problem)))
+    names = list(dict.fromkeys(name for entry in found for name in free_parameters(entry.problem)))
     figure, axes = panels(len(names), ax)
+    legend: Legend = {}
     for name, panel in zip(names, axes, strict=True):
-        spans, priors = [], []
-        for row, entry in enumerate(found):
-            problem = entry.result._problem
-            if (i := _free(problem).get(name)) is not None:
-                priors.append(problem.parameters.priors.each[i])
-                grid, density = _density(entry.result._posterior.flat[:, i], priors[-1])
-                (legend[entry.name],) = panel.plot(grid, density, color=entry.colour)
-                if len(found) == 1:  # overlapping fills would turn the grey of the prior
-                    panel.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
-                # Bars under the axis stay readable when one density is a needle beside another.
-                ends = np.quantile(entry.result._posterior.flat[:, i], [0.025, 0.5, 0.975])
-                level, place = np.full(3, 0.04 * (len(found) - row)), panel.get_xaxis_transform()
-                panel.plot(
-                    ends, level, "o-", color=entry.colour, markevery=[1], markersize=4, transform=place
-                )
-                spans += [grid[0], grid[-1]]
-        low, high = min(spans), max(spans)
-        top = panel.get_ylim()[1]
-        if priors[0].proper:
-            shares = np.linspace(1e-4, 1 - 1e-4, 60 if priors[0].family == "other" else 2000)
-            points = priors[0].quantile(shares)
-            height = np.diff(shares) / np.maximum(np.diff(points), 1e-300)
-            top = max(top, 1.05 * np.median(height))
-            legend["prior"] = panel.stairs(height, points, fill=True, color="0.85", zorder=0)
-            reach = (high - low) / 2  # as much of the prior as leaves the posterior readable
-            low, high = min(low, max(points[0], low - reach)), max(high, min(points[-1], high + reach))
-        strip = min(0.04 * (len(found) + 1), 0.6)
-        panel.set_ylim(-top * strip / (1 - strip), top)
-        margin = 0.03 * (high - low)
-        panel.set(xlim=(low - margin, high + margin), xlabel=literal(name), ylabel="density", yticks=[])
+        legend |= _panel(panel, name, found)
     return finish(figure, ax, dict(sorted(legend.items(), key=lambda item: item[0] == "prior")))
 
 
-def stability(result: Any, *, theta: Any = None, ax: Axes | None = None, progressbar: bool = True) -> Figure:
-    """The estimate of η against the length scale θ, for KOH and RK-KOH, beside least squares.
-
-    It takes a result or a `Calibration`, and refits it at each θ by the paper's empirical Bayes.
-    `theta` is the values to try: in the input's units, or with several inputs as shares of their ranges.
-    By default they run from 0.02 to 1.5 ranges.
-    """
-    if not isinstance(result, Calibration):
-        result = entries(result)[0].result
-        result._require_callables()
-    problem = result._problem
-    if not problem.discrepancy:
-        raise ValueError(
-            "stability varies the discrepancy's length scale, so it needs a model with a discrepancy."
+def _panel(ax: Axes, name: str, found: list[Entry]) -> Legend:
+    legend: Legend = {}
+    priors, extent = [], []
+    for row, entry in enumerate(found):
+        index = free_parameters(entry.problem).get(name)
+        if index is None:
+            continue
+        draws = entry.result._posterior.flat[:, index]
+        priors.append(entry.problem.parameters.priors.each[index])
+        grid, density = _density(draws, priors[-1])
+        extent += [grid[0], grid[-1]]
+        (legend[entry.name],) = ax.plot(grid, density, color=entry.colour)
+        if len(found) == 1:  # overlapping fills would turn the grey of the prior
+            ax.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
+        # Bars under the axis stay readable when one density is a needle beside another.
+        ends = np.quantile(draws, [0.025, 0.5, 0.975])
+        height = np.full(3, _BAR_HEIGHT * (len(found) - row))
+        ax.plot(
+            ends,
+            height,
+            "o-",
+            color=entry.colour,
+            markevery=[1],
+            markersize=4,
+            transform=ax.get_xaxis_transform(),
         )
-    free, sites, single = _free(problem), problem.sites, len(problem.inputs) == 1
-    unit = sites.span[0] if single else 1.0
-    grid = np.geomspace(0.02, 1.5, 20) * unit if theta is None else np.asarray(theta, dtype=float)
-    if grid.ndim != 1 or not np.all((grid > 0) & np.isfinite(grid)):
-        raise ValueError(f"theta must be a list of positive numbers, not {theta!r}.")
-    estimates: dict[str, list[Array]] = {"rational": [], "stationary": []}
-    with (
-        blas_threads(problem.size),
-        np.errstate(all="ignore"),
-        progress("Refitting", 2 * len(grid), progressbar) as bar,
-    ):
-        plain = least_squares(Surface(_held(problem, "stationary", sites.span)))[0][0]
-        for kind, found in estimates.items():
-            for value in grid:
-                found.append(
-                    find_modes(_held(problem, kind, value / unit * sites.span), False, lambda: None)[1][0].v
-                )
-                bar.update()
-    (figure, axes), legend = panels(len(free), ax), {}
-    for (name, i), panel in zip(free.items(), axes, strict=True):
-        for kind, found in estimates.items():
-            style: dict[str, Any] = {
-                "color": COLOURS[kind, problem.constraint],
-                "marker": "o" if kind == "rational" else "s",
-            }
-            title = replace(problem, discrepancy=kind).title()
-            (legend[title],) = panel.plot(grid, np.array(found)[:, i], markersize=3, **style)
-        legend["least squares"] = panel.axhline(plain[i], color=COLOURS[None, None], linestyle=":")
-        panel.autoscale(axis="y")  # else a line just inside the old limits would hide under the frame
-        along = (
-            f"length scale θ in {input_name(problem, sites.active[0])}"
-            if single
-            else "length scale θ / range"
-        )
-        panel.set(xscale="log", xlabel=literal(along, 40), ylabel=literal(f"estimate of {name}", 28))
-    return finish(figure, ax, legend)
+    low, high, top = min(extent), max(extent), ax.get_ylim()[1]
+    if priors[0].proper:
+        edges, density = _prior_density(priors[0])
+        legend["prior"] = ax.stairs(density, edges, fill=True, color="0.85", zorder=0)
+        top = max(top, 1.05 * float(np.median(density)))
+        room = (high - low) / 2  # as much of the prior as leaves the posterior readable
+        low, high = np.clip(edges[0], low - room, low), np.clip(edges[-1], high, high + room)
+    strip = min(_BAR_HEIGHT * (len(found) + 1), _MOST_BARS)
+    margin = 0.03 * (high - low)
+    ax.set_ylim(-top * strip / (1 - strip), top)
+    ax.set(xlim=(low - margin, high + margin), xlabel=literal(name), ylabel="density", yticks=[])
+    return legend
 
 
-def _held(problem: Problem, discrepancy: str, theta: Array) -> Problem:
-    """The problem with this discrepancy at this θ, before any orthogonal constraint."""
-    options = (problem.trend, discrepancy, problem.constraint, problem.kernel, problem.nugget)
-    new = assemble(problem.x, problem.y, problem.errors, problem.sites, problem.parameters, *options)
-    each = [*problem.parameters.priors.each, *problem.priors.each[problem.q :]]
-    for output in problem.outputs:
-        each[output.theta] = [Prior.of("fixed", value) for value in theta]
-    return replace(new, simulator=problem.simulator, priors=replace(problem.priors, each=tuple(each))).fresh()
+def _density(draws: Array, prior: Prior) -> tuple[Array, Array]:
+    """A grid, and a kernel density estimate on it that reflects at the prior's bounds."""
+    low, high = np.quantile(draws, [0.001, 0.999])
+    sd = min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
+    bandwidth = 1.1 * sd * len(draws) ** -0.2 if sd else 1e-12  # Silverman's rule
+    counts, edges = np.histogram(
+        draws, _BINS, (max(low - 3 * bandwidth, prior.low), min(high + 3 * bandwidth, prior.high))
+    )
+    step = edges[1] - edges[0]
+    return edges[1:] - step / 2, gaussian_filter1d(counts / (len(draws) * step), bandwidth / step)
+
+
+def _prior_density(prior: Prior) -> tuple[Array, Array]:
+    """The edges of steps of equal mass, and the density on each."""
+    levels = np.linspace(1e-4, 1 - 1e-4, _COARSE_PRIOR_STEPS if prior.family == "other" else _PRIOR_STEPS)
+    edges = prior.quantile(levels)
+    return edges, np.diff(levels) / np.maximum(np.diff(edges), 1e-300)

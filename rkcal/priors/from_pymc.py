@@ -51,7 +51,7 @@ def _shape(dist: pt.TensorVariable) -> Shape:
 
 def _parameters(dist: pt.TensorVariable, name: str) -> list[Array]:
     """The values of the random variable's parameters, which must not be random themselves."""
-    symbols = dist.owner.op.dist_params(dist.owner)
+    symbols = _compat.distribution_parameters(dist)
     if _compat.is_random(symbols):
         raise ValueError(f"The prior of {name} depends on another random variable. For that, use to_pymc().")
     return [np.asarray(_compat.evaluate(symbol), dtype=float) for symbol in symbols]

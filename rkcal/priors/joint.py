@@ -120,18 +120,6 @@ class Joint:
             gradient -= weighted
         return value, gradient
 
-    def log_pdf(self, values: Array) -> Array:
-        """The normalised log density of vectors along the last axis. See `Prior.log_pdf`."""
-        total = np.zeros(values.shape[:-1])
-        for i, prior in enumerate(self.each):
-            total += prior.log_pdf(values[..., i])
-        if self.correlated:
-            offsets = values - self.median
-            quadratic = np.sum((offsets @ self._extra_precision) * offsets, axis=-1)
-            _, log_determinant = np.linalg.slogdet(self.correlation)
-            total -= (quadratic + log_determinant) / 2
-        return total
-
     def curvature_root(self, v: Array) -> Array:
         """A square B such that BᵀB is the Hessian of −log p at v, with negative curvature set to zero."""
         diagonal = np.array([_curvature(prior, v[i]) for i, prior in enumerate(self.each)])

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rkcal.core import Array
 from rkcal.priors import formulas
-from rkcal.priors.distributions import Distribution, Empirical, FromPyMC, LogDensity, named_distribution
+from rkcal.priors.distributions import Distribution, Empirical, FromPyMC, named_distribution
 from rkcal.priors.families import IMPROPER_FAMILIES
 from rkcal.priors.formulas import Formula, Link
 
@@ -81,11 +81,6 @@ class Prior:
         if not isinstance(self.distribution, FromPyMC):
             raise AttributeError(f"The prior {self} holds no PyMC distribution.")
         return self.distribution.dist
-
-    @property
-    def density(self) -> LogDensity | None:
-        """`log_density` if the prior is not `compilable`, else None."""
-        return None if self.compilable else self.log_density
 
     def quantile(self, u: ArrayLike) -> Array:
         """The quantiles at levels u. An improper prior gives values over many magnitudes, to search from."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index
-from rkcal.kriging.sensitivity import Slice
+from rkcal.kriging.slice import Slice
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.fitted_emulator import FittedEmulator
 from rkcal.simulators.interface import NO_COVARIANCE, Differentiable, DifferentiableResponse, Moments

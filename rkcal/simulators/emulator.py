@@ -12,7 +12,7 @@ from rkcal._feedback import check_fraction, listing, warn
 from rkcal._tables import Table, read_table, select_columns
 from rkcal.core import Array
 from rkcal.core.sites import Sites
-from rkcal.kriging.posterior import Posterior
+from rkcal.kriging.fitted import FittedKriging
 from rkcal.priors.reading import Parameters, read_eta
 from rkcal.simulators.binding import AbstractEmulator
 from rkcal.simulators.emulated import EmulatedSimulator
@@ -175,7 +175,7 @@ class Emulator(AbstractEmulator):
         return self._fitted.domain.outputs
 
     @property
-    def _models(self) -> list[Posterior]:
+    def _models(self) -> list[FittedKriging]:
         return self._fitted.models
 
     def _leave_one_out(self) -> LeaveOneOut:

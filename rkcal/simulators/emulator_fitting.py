@@ -10,8 +10,8 @@ from rkcal.core.chat import c_hat
 from rkcal.core.kernels import correlation_matrix, squared_distances
 from rkcal.core.sequence import sobol
 from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
+from rkcal.kriging.fitted import FittedKriging
 from rkcal.kriging.loo import leave_groups_out
-from rkcal.kriging.posterior import Posterior
 from rkcal.simulators.components import decompose
 from rkcal.simulators.fitted_emulator import Domain, FittedEmulator, HeldOut
 from rkcal.simulators.runs import FEWEST_RUNS
@@ -90,7 +90,7 @@ def _probes(domain: Domain, X: Array) -> Array:
     return np.hstack([inputs, low + (high - low) * sobol(_PROBES, n_parameters)])
 
 
-def _lengthened_theta(model: Posterior, probes: Array) -> Array | None:
+def _lengthened_theta(model: FittedKriging, probes: Array) -> Array | None:
     """A longer θ in the user's units, if at the fitted one a rational model's variance explodes at `probes`.
 
     That happens when few runs make a component look like noise. log|C| would then pin η to the runs.

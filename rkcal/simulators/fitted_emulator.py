@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from rkcal.core import Array, Index
 from rkcal.core.kernels import KERNELS
 from rkcal.core.sites import SAME_SITE
-from rkcal.kriging.posterior import Posterior
+from rkcal.kriging.fitted import FittedKriging
 from rkcal.simulators.components import Components
 
 # Far from the runs a rational model's sd is infinite. Held here, its square is still finite.
@@ -65,7 +65,7 @@ class FittedEmulator:
 
     domain: Domain
     components: Components
-    models: list[Posterior]
+    models: list[FittedKriging]
     held_out: HeldOut
 
     def leave_one_out(self) -> LeaveOneOut:
@@ -105,7 +105,7 @@ class FittedEmulator:
             plain["inputs"], plain["parameters"], plain["outputs"], named, plain["rows"], plain["ranges"]
         )
         kernel, trend, stored_models = state["kriging"]
-        models = [Posterior(KERNELS[kernel], trend, **arrays) for arrays in stored_models]
+        models = [FittedKriging(KERNELS[kernel], trend, **arrays) for arrays in stored_models]
         return cls(domain, Components(**state["components"]), models, HeldOut(*plain["held_out"]))
 
 

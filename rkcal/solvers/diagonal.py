@@ -10,8 +10,8 @@ class DiagonalSolver(Solver):
     """A diagonal covariance, given as the vector of its variances."""
 
     def __init__(self, variances: Array) -> None:
+        self.log_determinant = log_determinant(variances) / 2
         self.sd = np.sqrt(variances)
-        self.log_determinant = log_determinant(self.sd)
 
     def whiten(self, vectors: Array) -> Array:
         return (vectors.T / self.sd).T

@@ -6,7 +6,7 @@ import pytest
 from problems import X, Y
 
 import rkcal
-from rkcal.calibration import inference
+from rkcal.inference import budget
 
 
 def spoiled(values, row, bad):
@@ -82,9 +82,9 @@ def test_bad_predictions_are_refused(options, message):
 
 
 def test_too_many_sites_are_refused_at_once():
-    x = np.linspace(0, 1, inference.MOST_SITES["fit"] + 1)
+    x = np.linspace(0, 1, budget.MOST_SITES["fit"] + 1)
     model = rkcal.Calibration(problems.line, x, 2 * x + np.sin(999 * x), (0, 8))
-    for path, limit in inference.MOST_SITES.items():
+    for path, limit in budget.MOST_SITES.items():
         with pytest.raises(ValueError, match=f"limited to {limit:,} distinct sites"):
             getattr(model, path)()
     assert model.replace(discrepancy=None).fit().eta[0] == pytest.approx(2, abs=0.01)

@@ -10,7 +10,6 @@ import pytest
 from scipy import optimize, stats
 
 import rkcal
-from rkcal.calibration import empirical
 
 
 def test_the_reference_table_to_its_printed_digits(shared):
@@ -82,7 +81,9 @@ def test_nist_certified_values(shared, name):
     )
     np.testing.assert_allclose(model.fit().eta, certified, rtol=1e-5)
     result = model.fit(hyperpriors=False)
-    np.testing.assert_allclose(np.linalg.norm(result._posterior.found.root, axis=1), sd, rtol=1e-3)
+    np.testing.assert_allclose(
+        np.linalg.norm(result._posterior.normal.covariance_factor, axis=1), sd, rtol=1e-3
+    )
 
 
 def test_a_linear_model_gives_the_conjugate_posterior():
@@ -157,7 +158,7 @@ def test_draws_keep_their_law_when_many_bounds_cut_them():
 
 
 def test_many_sites_are_tuned_on_a_subset_and_finished_on_all(monkeypatch):
-    monkeypatch.setattr(empirical, "SUBSET", 60)
+    monkeypatch.setattr("rkcal.inference.modes.SUBSET", 60)
     t, y = problems.decay_data(200, 1)
     table = rkcal.Calibration(lambda t, a: a * np.exp(-1.2 * t), t, y, {"a": (-20, 20)}).fit().summary()
     theta, tau, sigma = table.loc[["theta[x0]", "tau", "sigma"], "mean"]

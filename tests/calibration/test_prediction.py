@@ -31,7 +31,7 @@ def linear(request):
 @pytest.mark.parametrize("of", ["reality", "model", "discrepancy", "observation"])
 def test_predictions_and_draws_match_the_joint_normal(linear, of):
     (mean, cov), found = exact(of), linear.predict(NEW, of=of, level=0.9)
-    sd, slack = cov.diagonal() ** 0.5, 0.15 if linear._posterior.sampled else 1e-3
+    sd, slack = cov.diagonal() ** 0.5, 0.15 if "ess" in linear.summary() else 1e-3
     expected = {"mean": mean, "sd": sd, "lower": mean - 1.64485 * sd, "upper": mean + 1.64485 * sd}
     for name, values in expected.items():
         assert np.all(abs(found[name].values - values) < slack * sd), name
@@ -131,7 +131,7 @@ def test_predictive_groups_have_the_right_spread():
 
 
 def test_a_large_log_likelihood_waits_to_be_asked_for(monkeypatch):
-    monkeypatch.setattr("rkcal.calibration.groups.MOST_OBSERVATIONS", 10)
+    monkeypatch.setattr("rkcal.results.groups.MOST_OBSERVATIONS", 10)
     result = problems.plumlee().fit()
     assert not hasattr(result.idata, "log_likelihood")
     assert result.to_arviz("log_likelihood").log_likelihood["y"].shape == (4, 1000, 17)

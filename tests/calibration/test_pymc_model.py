@@ -9,9 +9,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from rkcal import _compat
-from rkcal.calibration.density import Likelihood
-from rkcal.calibration.empirical import find_modes
-from rkcal.calibration.posterior import variables
+from rkcal.inference.modes import find_modes
+from rkcal.model.variables import variables
+from rkcal.samplers.likelihood import Likelihood
 
 
 def evaluated(model, outputs, point):
@@ -55,11 +55,11 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_graph_agrees_with_the_fast_form(name):
     calibration = MODELS[name]()
-    model, (problem, modes) = untransformed(calibration), find_modes(calibration._problem, True, lambda: None)
+    model, (problem, modes) = untransformed(calibration), find_modes(calibration._problem)
     likelihood, free = Likelihood(problem), problem.priors.free
 
     def fast(v):
-        terms = likelihood(v, problem.f(v[: problem.q]), problem.extra(v), np.zeros(len(v)))
+        terms = likelihood(v, problem.f(v), problem.f_covariance(v))
         return sum(term.value for term in terms) + problem.priors.log_density(v)[0]
 
     def point(v):
@@ -88,11 +88,3 @@ def test_mixed_priors_still_give_one_eta():
     assert model.coords["parameter"] == ("a", "k")
     assert {rv.name for rv in model.free_RVs} == {"eta_0", "eta_1", "theta", "sigma"}
     assert {one.name for one in model.deterministics} == {"eta", "nu"}
-
-
-@pytest.mark.slow
-def test_pymc_samples_it():
-    with problems.plumlee().to_pymc():
-        idata = pm.sample(chains=2, nuts_sampler="nutpie", target_accept=0.95, **problems.QUIET)
-    assert float(idata.posterior["eta"].mean()) == pytest.approx(3.80, abs=0.2)
-    assert float(idata.posterior["eta"].std()) == pytest.approx(1.05, abs=0.2)

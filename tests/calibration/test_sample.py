@@ -14,10 +14,9 @@ from scipy import stats
 
 import rkcal
 from rkcal import _compat
-from rkcal._feedback import progress
-from rkcal.calibration.empirical import find_modes
-from rkcal.calibration.nuts import Settings
-from rkcal.calibration.sampler import Sampler
+from rkcal.inference.modes import find_modes
+from rkcal.samplers.choice import quickest_engine
+from rkcal.samplers.interface import Settings
 
 MODELS = ["rational", "stationary", None]
 # Means and sds of η by quadrature, in the order of MODELS.
@@ -56,6 +55,19 @@ def test_exact_posteriors(request, name, discrepancy):
 def test_exact_posteriors_of_a_black_box(request, name, discrepancy):
     model, expected = reference(request, name, discrepancy)
     assert_posterior(model.replace(f=problems.hidden(REFERENCE[name][0])).sample(**QUIET), *expected)
+
+
+@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    ("name", "discrepancy"),
+    [("plumlee", "rational"), *[problems.slow(name, model) for name in REFERENCE for model in MODELS][1:]],
+)
+def test_exact_posteriors_through_the_graph(request, name, discrepancy, sampler):
+    pytest.importorskip(sampler, reason="the optional extra 'jax' is not installed")
+    model, expected = reference(request, name, discrepancy)
+    result = model.sample(engine="pymc", nuts_sampler=sampler, **QUIET)
+    assert_posterior(result, *expected)
+    assert f"Engine: PyMC ({sampler})" in repr(result)
 
 
 @pytest.mark.slow
@@ -221,7 +233,8 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
 
     fired, model = [], problems.plumlee(kernel=(lambda d: np.exp(-d * d)) if kind == "python" else "gaussian")
     model = model.replace(f=problems.hidden(problems.line)) if kind == "black box" else model
-    monkeypatch.setattr("rkcal.calibration.inference.progress", lambda *_, **__: Bar())
+    for engine in ("nuts", "hamiltonian"):
+        monkeypatch.setattr(f"rkcal.samplers.{engine}.progress", lambda *_, **__: Bar())
     threads = threading.active_count()
     with pytest.warns(rkcal.CalibrationWarning) as caught:
         result = model.sample(200_000, 100, 2, **QUIET)
@@ -241,9 +254,12 @@ def test_a_progress_bar_appears_only_when_asked(capsys):
 def test_a_retry_runs_on_only_when_it_asks_for_longer_chains(monkeypatch):
     for name in ("native_model", "python_model"):
         monkeypatch.setattr(_compat, name, lambda *_: None)
-    sampler = Sampler(*find_modes(problems.plumlee(discrepancy=None)._problem, True, list), list)
-    settings, bar = Settings(10, 20, 2, 1, 0.9), progress("", show=False)
-    first, again = (sampler.run(settings, seed, bar).z for seed in (0, 1))
+    engine = quickest_engine(find_modes(problems.plumlee(discrepancy=None)._problem), may_trace=True)
+    settings = Settings(10, 20, 2, 1, 0.9)
+
+    def run(settings, seed):
+        return engine.run(settings, np.random.default_rng(seed), "", show=False).draws.v[..., 0]
+
+    first, again = run(settings, 0), run(settings, 1)
     assert not np.isin(again, first).any()
-    longer = sampler.run(settings._replace(thin=2), 2, bar).z
-    np.testing.assert_array_equal(longer[:, :5], again[:, 1::2])
+    np.testing.assert_array_equal(run(settings._replace(thin=2), 2)[:, :5], again[:, 1::2])

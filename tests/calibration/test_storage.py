@@ -143,10 +143,15 @@ def test_truncated_foreign_and_newer_files(saved):
         rkcal.load(other)
 
 
-@pytest.mark.parametrize("name", ["result-1-pymc5-mcmc", "result-1-pymc6-emulator", "result-1-pymc6-fit"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in SAMPLES.glob("result-*.nc")))
 def test_files_of_every_format_and_stack_still_open(name):
     expected = json.loads((SAMPLES / "results.json").read_text())[name]
-    result = rkcal.load(SAMPLES / f"{name}.nc", f=None if "emulator" in name else problems.line)
+    f = {"emulator": None, "noises": problems.pair}.get(name.rpartition("-")[2], problems.line)
+    result = rkcal.load(SAMPLES / f"{name}.nc", f=f)
+    if "noises" in name:
+        assert result.predict(of="observation")["sd"].values.ravel() == pytest.approx(
+            expected["observation"], 1e-5
+        )
     np.testing.assert_allclose(result.summary()["mean"], expected["summary"], rtol=1e-9)
     np.testing.assert_allclose(
         result.predict([0.4]).to_dataarray().values.ravel(), expected["predict"], rtol=1e-5

@@ -8,7 +8,6 @@ from scipy import stats
 from rkcal import _compat
 from rkcal.priors import formulas
 from rkcal.priors.families import FAMILIES
-from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import read_eta, read_prior
 
@@ -145,14 +144,3 @@ def test_another_prior_has_a_log_pdf_until_it_is_stored():
     assert restored.median == prior.median
     with pytest.raises(ValueError, match=r"Kumaraswamy.*density is not stored"):
         restored.log_pdf(points)
-
-
-def test_a_joint_log_pdf_includes_correlations_and_ignores_fixed_values():
-    dist = pm.MvNormal.dist([1, 2], np.array([[4, -1.2], [-1.2, 1]]))
-    independent = Joint.of([Prior.of("uniform", 0, 4), Prior.of("fixed", 9.8)])
-    joint = Joint.of([read_prior(dist, "eta")[0], independent])
-    assert joint.correlated
-    assert not independent.correlated
-    points = joint.from_unit(np.random.default_rng(0).random((5, 3)))
-    expected = _compat.evaluate(pm.logp(dist, points[:, :2])) - np.log(4)
-    np.testing.assert_allclose(joint.log_pdf(points), expected, atol=1e-6)

@@ -88,8 +88,9 @@ def test_failures_are_rejected_and_reported_once(f, cause):
 
 def test_a_slow_f_is_announced_before_the_work(monkeypatch):
     model, ticks = problems.plumlee().replace(f=(f := Counted(problems.line))), iter(range(100))
-    model._problem = replace(model._problem, simulator=replace(model._problem.simulator, seconds=1.0))
-    monkeypatch.setattr("rkcal.calibration.inference.time.perf_counter", lambda: next(ticks))
+    slow = replace(model._problem.simulator.function, seconds=1.0)
+    model._problem = replace(model._problem, simulator=replace(model._problem.simulator, function=slow))
+    monkeypatch.setattr("rkcal.inference.budget.time.perf_counter", lambda: next(ticks))
     with pytest.raises(rkcal.CalibrationWarning, match=r"about 139 minutes.*Emulator\.from_simulator"):
         model.sample(**QUIET)
     assert f.calls < 5

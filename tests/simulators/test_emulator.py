@@ -7,6 +7,8 @@ from problems import QUIET
 
 import rkcal
 from rkcal import Emulator, LimitKriging, OrdinaryKriging, RationalKriging
+from rkcal.simulators.differences import Differences
+from rkcal.simulators.interface import NO_COVARIANCE, Moments
 
 ETA = {"a": (1, 6), "k": (0.2, 3)}
 
@@ -57,11 +59,16 @@ def test_gradient_through_the_emulator(kriging, outputs):
         emulator(outputs, kriging=kriging), t, y.fillna(1)[outputs], dict(reversed(ETA.items()))
     )._problem
     rng, eta = np.random.default_rng(0), np.array([1.1, 3.2])
-    mean, cov, pullback = problem.moments(eta)
-    plain = problem.f_at(problem.sites.rows)
-    np.testing.assert_allclose([mean, problem.f(eta)], [plain(eta)] * 2, rtol=1e-7)
+    mean, cov, pullback = problem.response.moments(eta)
+    plain = problem.response.values
+    np.testing.assert_allclose(mean, plain(eta), rtol=1e-7)
     slopes = np.transpose([(plain(eta + step) - plain(eta - step)) / 2e-4 for step in 1e-4 * np.eye(2)])
-    np.testing.assert_allclose(problem.moments.tangent(eta)[1], slopes, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        problem.response.jacobian(eta, mean, Differences.untuned(problem.parameters.priors)),
+        slopes,
+        rtol=1e-4,
+        atol=1e-5,
+    )
     np.testing.assert_allclose(cov.diagonal(), problem.simulator.variance(eta, problem.sites.rows), rtol=1e-5)
     bars = (
         rng.standard_normal(len(mean)) / mean.std(),
@@ -69,7 +76,9 @@ def test_gradient_through_the_emulator(kriging, outputs):
     )
     for a, b in np.eye(2):
         expected = dense.gradient(
-            lambda at, a=a, b=b: a * bars[0] @ (m := problem.moments(at))[0] + b * np.sum(bars[1] * m[1]),
+            lambda at, a=a, b=b: (
+                a * bars[0] @ (m := problem.response.moments(at))[0] + b * np.sum(bars[1] * m[1])
+            ),
             eta,
             1e-4,
         )
@@ -97,11 +106,14 @@ def test_a_costly_emulator_samples_the_same_posterior(monkeypatch):
     (t, y), grid = problems.decay_data(6, 1), np.linspace(0.5, 2, 300)
     few = Emulator.from_simulator(problems.decay, t, {"a": 3, "k": (0.2, 3)}, 4, random_seed=0)
     model = rkcal.Calibration(few, t, y, {"k": (0.5, 2), "a": 3}, discrepancy=None, sigma=0.05)
-    moments, eta = model._problem.moments, np.array([1.1, 3])
-    assert moments.costly
-    logs, slope = moments.unexplained(eta), np.eye(1, 2)[0] * 1e-5
-    slope = (moments.unexplained(eta + slope) - moments.unexplained(eta - slope)) / 2e-5
-    found = moments.given(lambda _: (logs, None, lambda bar, _: np.array([bar @ slope, 0])))(eta)
+    response, eta = model._problem.response, np.array([1.1, 3])
+    moments = response.moments
+    assert response.costly
+    logs, slope = response.costly_part(eta), np.eye(1, 2)[0] * 1e-5
+    slope = (response.costly_part(eta + slope) - response.costly_part(eta - slope)) / 2e-5
+    found = response.given(lambda _: Moments(logs, NO_COVARIANCE, lambda bar, _: np.array([bar @ slope, 0])))(
+        eta
+    )
     expected, bars = moments(eta), (np.arange(6.0), np.eye(6) / moments(eta)[1].max())
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
     assert found[2](*bars)[0] == pytest.approx(expected[2](*bars)[0], rel=1e-5)
@@ -145,9 +157,9 @@ def test_a_curves_covariance_is_the_likelihoods(n_runs):
     )._problem
     rows = problem.sites.rows
     for eta in np.array([[3.2, 1.1], [2, 2]]):
-        whole = problem.moments(eta)[1]
+        whole = problem.response.moments(eta)[1]
         expected = whole.reshape(len(whole), 2, -1)[:, :, ::2].reshape(len(whole), -1)
-        found = problem.simulator.covariance(eta, rows, rows[::2])
+        found = problem.simulator.cross_covariance(eta, rows, rows[::2])
         scale = np.sqrt(whole.diagonal())[:, None]
         np.testing.assert_allclose(found / scale, expected / scale, rtol=1e-5, atol=1e-9)
 

@@ -9,15 +9,16 @@ import pytest
 from scipy import special
 
 import rkcal
-from rkcal.calibration.density import taped_mean
+from rkcal.compiled import tape as compiled_tape
 from rkcal.simulators.probing import record
+from rkcal.simulators.tracing import OPERATIONS
 
 X = np.linspace(0, 0.8, 5)
 
 
 def taped(f, x=X, y=X):
     problem = rkcal.Calibration(f, x, y, [(0.3, 1), (0.5, 1.1)])._problem
-    return problem, record(problem.simulator, problem.sites.rows)
+    return problem, record(problem.simulator.function, problem.sites.rows)
 
 
 def accumulate(x, b):
@@ -70,10 +71,11 @@ TRACEABLE = [
 @pytest.mark.parametrize("f", TRACEABLE)
 def test_a_tape_has_the_values_and_gradient_of_f(f):
     (problem, tape), eta, bar = taped(f), np.array([0.55, 0.7]), np.arange(1.0, 6)
-    value, _, pullback = taped_mean(problem, tape)(eta)
-    np.testing.assert_allclose(value, problem.f(eta), rtol=1e-12)
+    assert tape is not None
+    value, _, pullback = problem.simulator.differentiated(problem.sites.rows).moments(eta)
+    np.testing.assert_allclose(value, problem.response.values(eta), rtol=1e-12)
     np.testing.assert_allclose(
-        pullback(bar, None), dense.gradient(lambda at: problem.f(at) @ bar, eta), rtol=1e-6
+        pullback(bar, None), dense.gradient(lambda at: problem.response.values(at) @ bar, eta), rtol=1e-6
     )
 
 
@@ -106,3 +108,7 @@ def test_an_f_in_pytensor_gives_the_same_results():
     )
     found, expected = (model.sample(**problems.QUIET).summary().iloc[0] for model in (symbolic, plain))
     assert found["mean"] == pytest.approx(expected["mean"], abs=0.2 * expected["sd"])
+
+
+def test_the_recorder_and_the_compiled_tape_number_the_operations_alike():
+    assert [getattr(compiled_tape, name.upper()) for name in OPERATIONS] == list(range(len(OPERATIONS)))

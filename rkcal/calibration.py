@@ -1,0 +1,254 @@
+"""The calibration model."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, listing, warn
+from rkcal._tables import read_table
+from rkcal.core import Tick
+from rkcal.inference.fitting import fit
+from rkcal.inference.modes import Modes
+from rkcal.inference.orthogonal import with_constraint
+from rkcal.inference.posterior import Posterior
+from rkcal.model.arguments import Arguments, read_problem
+from rkcal.priors.reading import is_symbolic
+from rkcal.results.display import model_page
+from rkcal.results.result import Result
+from rkcal.samplers.interface import Engine, Settings
+from rkcal.samplers.sampling import TARGET_ACCEPT, sample
+
+if TYPE_CHECKING:
+    import pymc
+
+
+class Calibration:
+    r"""A computer model, the measurements to calibrate it against, and the priors.
+
+    $$y = f(x; \eta) + b(x)^\top\beta + \nu\,\delta(x)/s(x) + \varepsilon$$
+
+    δ is a Gaussian process and ε is noise. $s(x) = r(x)^\top\hat c$ gives RK-KOH, and $s(x) = 1$ gives KOH.
+
+    A **prior** is a `(low, high)` tuple, a PyMC `.dist()`, or a number to hold fixed. A list holds one for
+    each parameter, input or term, and a dict goes by name. Every number is in your own units.
+    A model never changes after it is built.
+
+    Parameters
+    ----------
+    f
+        A function in NumPy or PyTensor, any other callable, an `Emulator`, or None for Bayesian kriging
+        of `y`. It gets rows of `x` in the form that you gave, distinct and sorted, and returns one value
+        per row and output. A row's value must depend on that row alone.
+    x
+        Inputs: an `(n,)` or `(n, p)` array, list, Series or DataFrame. Rows may repeat. None for an
+        experiment without inputs, which needs `discrepancy=None`.
+    y
+        Measurements: `(n,)`, or `(n, m)` or a DataFrame for several outputs, with NaN for gaps.
+    eta
+        The priors of f's parameters. A dict calls `f(x, **values)`; a list calls `f(x, eta)` with a
+        vector; one prior calls `f(x, eta)` with that prior's shape.
+    discrepancy
+        `"rational"` (RK-KOH), `"stationary"` (KOH) or None.
+    constraint
+        None, `"scaled"` or `"orthogonal"`. Either aims η at the value that brings f closest to reality.
+    kernel
+        `"gaussian"`, `"rational_quadratic"`, `"exponential"`, `"matern32"`, `"matern52"`, or your own
+        non-negative function R(d) of the scaled distance, with R(0) = 1.
+    trend
+        None, `"constant"` (gives `mu`), `"linear"`, or a function of x that returns the basis matrix.
+    beta
+        The prior of the trend's coefficients, `mu` included. Flat by default.
+    theta
+        The prior of the discrepancy's length scale in each of the p inputs. By default
+        LogNormal(log(0.5 √p · range), 1).
+    tau
+        The prior of the discrepancy's typical size, or a dict by output. By default HalfNormal(sd(y)).
+    sigma
+        The prior of the noise's standard deviation, a dict by output, known errors in the shape of `y`,
+        or 0 for exact data. By default HalfNormal(sd(y)).
+    nugget
+        Added to the diagonal of the correlation matrix.
+    """
+
+    def __init__(
+        self,
+        f: Any,
+        x: Any,
+        y: Any,
+        eta: Any = None,
+        *,
+        discrepancy: str | None = "rational",
+        constraint: str | None = None,
+        kernel: Any = "gaussian",
+        trend: Any = None,
+        beta: Any = None,
+        theta: Any = None,
+        tau: Any = None,
+        sigma: Any = None,
+        nugget: float = 1e-6,
+    ) -> None:
+        self._arguments = Arguments(
+            f=f,
+            x=None if x is None else read_table(x, "x"),
+            y=read_table(y, "y"),
+            eta=_private(eta),
+            discrepancy=discrepancy,
+            constraint=constraint,
+            kernel=kernel,
+            trend=trend,
+            beta=_private(beta),
+            theta=_private(theta),
+            tau=_private(tau),
+            sigma=_private(sigma),
+            nugget=nugget,
+        )
+        self._problem = read_problem(self._arguments)
+
+    def replace(self, **arguments: Any) -> "Calibration":
+        """A new model with these arguments changed, such as `replace(discrepancy="stationary")`."""
+        known = Arguments._fields
+        unknown = [repr(name) for name in arguments if name not in known]
+        if unknown:
+            raise TypeError(f"replace got {listing(unknown)}. Choose from {listing(known, len(known))}.")
+        return Calibration(**self._arguments._asdict() | arguments)
+
+    def fit(self, *, hyperpriors: bool = True, progressbar: bool = True) -> Result:
+        """Calibrate by empirical Bayes: a global search over η, with nothing to compile.
+
+        θ, τ and σ are set to their best values, so the intervals can be narrower than those of `sample`.
+
+        Parameters
+        ----------
+        hyperpriors
+            Whether the priors of θ, τ and σ count. False is the paper's estimate, which can run off to
+            very long length scales.
+        progressbar
+            Whether to show a bar if the work takes more than two seconds.
+        """
+        return _reported(fit(self._problem, bool(hyperpriors), progressbar))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        *,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        engine: str | None = None,
+        **options: Any,
+    ) -> Result:
+        """Calibrate by MCMC over η, the trend, θ, τ and σ together, and check that it converged.
+
+        Ctrl-C returns the draws so far.
+
+        Parameters
+        ----------
+        draws
+            Draws to keep from each chain.
+        tune
+            Draws to adapt on and discard.
+        chains
+            The number of chains.
+        random_seed
+            An integer or a NumPy generator, to make the result repeatable.
+        progressbar
+            Whether to show a bar.
+        cores
+            How many chains run at once. By default as many as the machine allows. A black box is
+            always called from one thread.
+        target_accept
+            Higher values take smaller steps. By default it starts at 0.92, and a cheap run that has
+            divergences or narrowly fails its checks is repeated with smaller steps, or longer and thinned.
+            Give a value to get exactly one run, with no thinning.
+        engine
+            None chooses the quickest exact way, which the printout names. `"black_box"` does the same, but
+            f only ever sees plain numbers. `"pymc"` runs `pm.sample` on `to_pymc()`, so that ĉ is computed
+            inside the PyTensor graph.
+        **options
+            With `engine="pymc"`, more arguments for `pm.sample`. `nuts_sampler` is `"nutpie"` by default.
+        """
+        settings = _settings(draws, tune, chains, cores, target_accept)
+        rng = check_seed(random_seed)
+        build_engine = _engine_builder(engine, options)
+        careful = target_accept is None
+        return _reported(sample(self._problem, build_engine, settings, careful, rng, progressbar))
+
+    def to_pymc(self) -> "pymc.Model":
+        """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.
+
+        `result` turns its draws into a `Result`.
+        """
+        from rkcal.graph.model import build_model
+
+        return build_model(with_constraint(self._problem.fresh()))
+
+    def result(self, idata: Any) -> Result:
+        """A full `Result` from any sampler's draws of `to_pymc()`.
+
+        You may have added priors, potentials or deterministics to that model. Your own variables stay in the
+        result's `idata` and `to_dataframe()`. Draws of another model are refused.
+
+        Parameters
+        ----------
+        idata
+            What `pm.sample` returned.
+        """
+        from rkcal.samplers.importing import imported_posterior
+
+        return _reported(imported_posterior(self._problem, idata))
+
+    def __repr__(self) -> str:
+        return model_page(self._problem).as_text()
+
+    def _repr_html_(self) -> str:
+        return model_page(self._problem).as_html()
+
+
+def _private(given: object) -> object:
+    """A copy that the user's later changes cannot reach. Distributions never change, so they are shared."""
+    if isinstance(given, Mapping):
+        return {key: _private(value) for key, value in given.items()}
+    if isinstance(given, list):
+        return [_private(value) for value in given]
+    return given if isinstance(given, tuple | np.generic) or is_symbolic(given) else copy.deepcopy(given)
+
+
+def _settings(draws: int, tune: int, chains: int, cores: int | None, target_accept: float | None) -> Settings:
+    if cores is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if target_accept is None:
+        target_accept = TARGET_ACCEPT
+    for name, value in {"draws": draws, "tune": tune, "chains": chains, "cores": cores}.items():
+        check_count(name, value)
+    check_fraction("target_accept", target_accept)
+    return Settings(int(draws), int(tune), int(chains), int(min(cores, chains)), float(target_accept))
+
+
+def _engine_builder(name: str | None, options: Mapping[str, object]) -> Callable[[Modes, Tick], Engine]:
+    """Check the choice of engine now, though it can be built only once the modes are known."""
+    check_choice("engine", name, [None, "pymc", "black_box"])
+    if name == "pymc":
+        from rkcal.samplers.pymc_engine import PyMCEngine, check_options
+
+        check_options(options)
+        return lambda modes, tick: PyMCEngine(modes, options)
+    if options:
+        raise TypeError(
+            f"sample() got an unexpected keyword argument {listing(map(repr, options))}. Arguments for pm.sample "
+            "need engine='pymc'."
+        )
+    from rkcal.samplers.choice import quickest_engine
+
+    return lambda modes, tick: quickest_engine(modes, name != "black_box", tick)
+
+
+def _reported(posterior: Posterior) -> Result:
+    for note in posterior.notes:
+        warn(note)
+    return Result(posterior)

@@ -1,1 +1,0 @@
-"""The calibration model, its two inference paths, and their results."""

@@ -1,0 +1,33 @@
+"""Refuse what is too large, and announce what will be slow, before the work starts."""
+
+import time
+
+from rkcal._feedback import warn
+from rkcal.model.problem import Problem
+
+MOST_SITES = {"fit": 12_000, "sample": 2_000}
+LONG = 600  # seconds
+
+_SEARCH_CALLS, _SEARCH_CALLS_PER_ETA = 100, 250  # roughly what the search for the modes takes
+
+
+def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
+    """`path` is "fit" or "sample", which calls f about once for each of its `draws`."""
+    size = problem.matrix_size
+    if size > MOST_SITES[path]:
+        other = f"fit(), which takes {MOST_SITES['fit']:,}, or " if size <= MOST_SITES["fit"] else ""
+        raise ValueError(
+            f"{path}() is limited to {MOST_SITES[path]:,} distinct sites, and the data have {size:,}. Use {other}"
+            "fewer sites: rounding x turns neighbours into replicates, which cost nothing."
+        )
+    calls = _SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.layout.free_eta) + draws
+    if problem.simulator.seconds * calls <= LONG:
+        return
+    start = time.perf_counter()  # the first call may have paid for imports or compiling
+    problem.fresh().f(problem.start)
+    seconds = min(problem.simulator.seconds, time.perf_counter() - start)
+    if seconds * calls > LONG:
+        warn(
+            f"f takes {seconds:.2g} s a call, so {path}() will need about {seconds * calls / 60:.0f} minutes. "
+            "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
+        )

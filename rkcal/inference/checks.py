@@ -1,0 +1,141 @@
+"""Reasons not to trust an estimate, each in plain words with what to try.
+
+`typical` is always the mode of v, or its posterior median.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rkcal._feedback import listing
+from rkcal.core import Array
+from rkcal.inference.marginal import Mode
+from rkcal.inference.modes import Modes
+from rkcal.model.hyperpriors import FLOOR
+from rkcal.model.problem import Output, Problem
+
+_LEAST_CROSSINGS = 5  # for each chain, before its time in each mode is taken as that mode's weight
+_HARD_PULL = 2  # in sds past a bound
+_FAR_TOO_SMALL = 0.02  # f over y, which suggests a slip of units
+_PRIOR_TAIL = 0.999
+_NEAR_FLOOR = 3  # times the floor
+# A prior of θ is out of scale if nearly all of it lies beyond these multiples of the input's range.
+_SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-4, 1e3
+
+
+def of_unseen_modes(modes: Modes) -> list[str]:
+    """For `fit()`, which shows one mode."""
+    return _several_modes(modes, "This result shows only the first")
+
+
+def of_unweighed_modes(modes: Modes, v: Array) -> list[str]:
+    """For the chains `v`, which may have crossed between the modes in the right proportions."""
+    heavy = [mode for mode, _ in modes.heavy()]
+    if len(heavy) < 2:
+        return []
+    searched = modes.problem.layout.searched
+    offsets = [(v - mode.v)[..., searched] @ np.linalg.inv(mode.covariance_factor).T for mode in heavy]
+    nearest = np.argmin(np.sum(np.square(offsets), axis=-1), axis=0)
+    crossings = np.sum(np.diff(nearest) != 0, axis=1)
+    if np.all(crossings >= _LEAST_CROSSINGS) and len(np.unique(nearest)) == len(heavy):
+        return []
+    return _several_modes(modes, "The chains do not weigh them correctly")
+
+
+def _several_modes(modes: Modes, consequence: str) -> list[str]:
+    problem, heavy = modes.problem, modes.heavy()
+    if len(heavy) < 2:
+        return []
+    described = "; ".join(
+        f"{problem.parameters.describe(mode.v[problem.layout.eta])} (about {share:.0%})"
+        for mode, share in heavy
+    )
+    return [
+        f"eta has several modes: {described}. {consequence}. Narrow eta's priors to the one that makes "
+        "physical sense."
+    ]
+
+
+def of_bounds(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
+    layout, observed = problem.layout, problem.observed
+    pulls = mode.pull[layout.positions(layout.free_eta, layout.searched)]
+    for i, pull in zip(layout.free_eta, pulls, strict=True):
+        if abs(pull) > _HARD_PULL and abs(typical[i] - mode.v[i]) < problem.priors.each[i].spread / 2:
+            yield (
+                f"eta[{problem.parameters.names[i]}] is piled against its {'upper' if pull > 0 else 'lower'} "
+                f"bound, {mode.v[i]:.6g}: the data pull it well past. Widen its prior, or check f and its units."
+            )
+    ratio = np.linalg.norm(mode.values[observed]) / (np.linalg.norm(problem.means[observed]) + 1e-300)
+    if mode.pull.any() and not problem.trend.terms and 0 < ratio < _FAR_TOO_SMALL:
+        yield f"At its best, f is about {1 / ratio:.0f} times smaller than y. Check the units of x, y and eta."
+
+
+def of_estimates(problem: Problem, typical: Array, hyperpriors: bool) -> Iterator[str]:
+    """Of each output's hyperparameters."""
+    for output in problem.outputs:
+        suffix = f"[{output.name}]" if len(problem.outputs) > 1 else ""
+        noise = output.indices.noise
+        if hyperpriors:
+            yield from _of_tails(problem, output, typical, suffix)
+        yield from _of_floor(problem, output, typical, suffix)
+        yield from output.noise.doubts(typical[noise], problem.priors.take(noise), suffix)
+        yield from _of_lengths(problem, output)
+
+
+def _sizes(output: Output) -> dict[str, int]:
+    """The indices of τ and of the noise's parameters, by name."""
+    indices = output.indices
+    return {"tau": indices.tau} | {name: indices.of_noise(name) for name in indices.noise_names}
+
+
+def _of_tails(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
+    for name, i in _sizes(output).items():
+        prior = problem.priors.each[i]
+        if not prior.fixed and prior.proper and typical[i] > prior.quantile(_PRIOR_TAIL):
+            yield (
+                f"{name}{suffix} = {typical[i]:.3g} lies far in the tail of its prior, {prior}. If f misses "
+                f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
+            )
+
+
+def _of_floor(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
+    """Of the noise's first parameter, which is its size; or of τ, where the data are exact."""
+    name, i = output.indices.noise_names[0], output.indices.noise[0]
+    if not typical[i]:
+        name, i = "tau", output.indices.tau
+    prior = problem.priors.each[i]
+    has_floor = not prior.fixed and prior.low <= FLOOR * output.measured.scale
+    if has_floor and typical[i] < _NEAR_FLOOR * prior.low:
+        yield (
+            f"{name}{suffix} rests on its floor, {prior.low:.2g}: the model fits the data exactly, or "
+            "replicates agree exactly, so the intervals are far too narrow for real measurements. Give sigma "
+            "the measurements' real precision."
+        )
+
+
+def _of_lengths(problem: Problem, output: Output) -> Iterator[str]:
+    for name, span, i in zip(problem.inputs, problem.sites.span, output.indices.theta, strict=False):
+        prior = problem.priors.each[i]
+        shortest, longest = prior.quantile([0.01, 0.99])
+        if not prior.fixed and (shortest > _LONGEST_LENGTH * span or longest < _SHORTEST_LENGTH * span):
+            yield (
+                f"The prior of theta, {prior}, is out of all scale with {name}'s range, {span:.3g}. "
+                "Check its units."
+            )
+
+
+def of_simulator(problem: Problem) -> list[str]:
+    tally = problem.simulator.tally
+    if not tally.failures:
+        return []
+    return [
+        f"f failed {tally.failures} time(s), and those values of eta were rejected. The first: {tally.first}. "
+        "If they are plausible values, the result is biased: mend f, or narrow the priors."
+    ]
+
+
+def of_discontinuities(problem: Problem, mode: Mode) -> list[str]:
+    names = [f"eta[{problem.parameters.names[i]}]" for i in mode.differences.discontinuous]
+    if not names:
+        return []
+    return [f"f jumps as {listing(names)} changes, so fit()'s intervals cannot be trusted. Use sample()."]

@@ -1,0 +1,173 @@
+"""Empirical Bayes from one start.
+
+f is linearised at the current η, the hyperparameters are tuned on that, and η follows, until nothing moves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from rkcal.core import Array
+from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Point
+from rkcal.inference.marginal import MarginalObjective, Mode
+from rkcal.model.covariance import Whitener
+from rkcal.model.problem import Problem
+
+
+class _Guess(NamedTuple):
+    length: float  # θ, over its prior's median
+    noise: float  # the noise's size, over the residual's
+
+
+_GUESSES = (
+    _Guess(0.6, 0.3),
+    _Guess(0.15, 0.05),
+    _Guess(2.0, 0.8),
+)  # a middling, a short and a long discrepancy
+_ALL_NOISE = _Guess(1.0, 1.0)
+_LEAST_GUESS = 1e-5  # of sd(y)
+
+# How far the search goes: θ from each input's range, sizes from their typical value, and all from their medians.
+_LENGTH_RANGE, _SIZE_RANGE, _MEDIAN_RANGE = 1e3, 1e9, 100
+
+_MOST_ROUNDS = 30
+_STEP_SHARES = (1, 0.4, 0.1)  # the tangent may mislead, so shorter steps are tried too
+_GAIN_SMOOTH, _GAIN_NOISY = 1e-9, 1e-3  # the least that is worth another round
+_BARRIER = 1e10  # stands for an infinite objective, which L-BFGS-B cannot take
+_OPTIONS = {"ftol": 1e-10, "gtol": 1e-5, "maxiter": 200, "maxls": 12}
+
+
+class Settled(NamedTuple):
+    """η at its optimum for some hyperparameters."""
+
+    mode: Mode
+    objective: MarginalObjective
+    whitener: Whitener
+
+
+class EmpiricalBayes:
+    """`problem` may have fewer sites than `fitting`'s own. Raises `LinAlgError` where C cannot be factorised."""
+
+    def __init__(self, fitting: LeastSquaresProblem, problem: Problem, hyperpriors: bool) -> None:
+        self.fitting = fitting
+        self.problem = problem
+        self.hyperpriors = hyperpriors
+        self.hyper = problem.layout.hyper
+        self.hyper_priors = problem.priors.take(self.hyper)
+
+    def settle(self, point: Point) -> Settled:
+        """Move η to its generalised least-squares optimum for the point's hyperparameters."""
+        whitener = Whitener.at(self.problem, point.v)
+        point = self.fitting.descend(point, Criterion(whitener, with_priors=True)).point
+        objective = MarginalObjective(self.fitting, self.problem, point, self.hyperpriors)
+        if self.problem.simulator.uncertain:
+            whitener = Whitener(self.problem, point.v, objective.f_covariance)
+        return Settled(objective.mode(whitener), objective, whitener)
+
+    def mode_from(self, start: Point) -> Mode:
+        """The mode that is reached from this η."""
+        if not len(self.hyper):
+            return self.settle(start).mode
+        first, *other_guesses = self._guesses(start)
+        best = self.settle(self._with_logs(start, first))
+        least_gain = _GAIN_SMOOTH if self.fitting.differences.smooth else _GAIN_NOISY
+        for _ in range(_MOST_ROUNDS):
+            best.objective.measure_tilt(best.whitener)
+            logs = np.log(best.mode.v[self.hyper])
+            target, gain = self._tune(best.objective, [logs, *other_guesses])
+            other_guesses = []
+            better = self._step_towards(best, target) if gain > least_gain else best
+            if better is best:
+                break
+            best = better
+        return best.mode
+
+    def _with_logs(self, point: Point, logs: Array) -> Point:
+        v = point.v.copy()
+        v[self.hyper] = np.clip(np.exp(logs), *self.hyper_priors.bounds)
+        return Point(v, point.values)
+
+    def _step_towards(self, here: Settled, target: Array) -> Settled:
+        """The first step towards these logs that lowers the real objective, or else `here`."""
+        logs = np.log(here.mode.v[self.hyper])
+        for share in _STEP_SHARES:
+            trial = self.settle(self._with_logs(here.mode.point, logs + share * (target - logs)))
+            if trial.mode.objective < here.mode.objective:
+                return trial
+        return here
+
+    def _guesses(self, point: Point) -> list[Array]:
+        """Starts for the hyperparameters' logs, with a discrepancy as large as the residual."""
+        problem = self.problem
+        residual = problem.residual(*point)
+        sizes = []
+        for output in problem.outputs:
+            misfit = residual[output.stacked]
+            if len(problem.layout.integrated):
+                basis = problem.basis[output.measured.sites]
+                misfit = misfit - basis @ np.linalg.lstsq(basis, misfit)[0]
+            sizes.append(max(float(np.sqrt(np.mean(misfit**2))), _LEAST_GUESS * output.measured.scale))
+        starts = []
+        for guess in _GUESSES if problem.processes else [_ALL_NOISE]:
+            v = problem.start.copy()
+            v[problem.layout.theta] *= guess.length
+            v[problem.layout.tau] = sizes
+            for output, size in zip(problem.outputs, sizes, strict=True):
+                v[output.indices.noise] = output.noise.first_guess(guess.noise * size)
+            starts.append(np.log(v[self.hyper]))
+        return starts
+
+    def _limits(self) -> Array:
+        """The range of the search for each hyperparameter's log, as rows of (low, high)."""
+        problem, layout = self.problem, self.problem.layout
+        typical = np.ones(layout.size)
+        factor = np.full(layout.size, _SIZE_RANGE)
+        typical[layout.tau] = problem.scales
+        for output in problem.outputs:
+            typical[output.indices.noise] = [parameter.typical for parameter in output.noise.parameters]
+        if problem.processes:
+            typical[layout.theta] = problem.sites.span
+            factor[layout.theta] = _LENGTH_RANGE
+        medians = self.hyper_priors.median
+        low = np.minimum((typical / factor)[self.hyper], medians / _MEDIAN_RANGE)
+        high = np.maximum((typical * factor)[self.hyper], medians * _MEDIAN_RANGE)
+        prior_low, prior_high = self.hyper_priors.bounds
+        return np.log([np.maximum(low, prior_low), np.minimum(high, prior_high)]).T
+
+    def _steepness(self) -> Array:
+        """Replicates make the objective far steeper in the noise than in the rest."""
+        information = np.ones(self.problem.layout.size)
+        for output in self.problem.outputs:
+            information[output.indices.noise] = [
+                parameter.information for parameter in output.noise.parameters
+            ]
+        return np.sqrt(information[self.hyper])
+
+    def _tune(self, objective: MarginalObjective, starts: list[Array]) -> tuple[Array, float]:
+        """The best logs, and how far they lowered the objective from the first start."""
+        limits, steepness = self._limits(), self._steepness()
+        starts = [np.clip(start, *limits.T) for start in starts]
+        # A constant that depends on the user's units must not enter the stopping rule.
+        baseline = objective(starts[0])[0]
+        if not np.isfinite(baseline):
+            baseline = 0.0
+
+        def scaled_objective(scaled: Array) -> tuple[float, Array]:
+            value, gradient = objective(scaled / steepness)
+            return value - baseline if np.isfinite(value) else _BARRIER, gradient / steepness
+
+        bounds = limits * steepness[:, None]
+        runs = [
+            minimize(
+                scaled_objective,
+                start * steepness,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                options=_OPTIONS,
+            )
+            for start in starts
+        ]
+        best = min(runs, key=lambda run: run.fun)
+        return best.x / steepness, -float(best.fun)

@@ -1,0 +1,195 @@
+"""Bounded nonlinear least squares in η and any searched β, under any whitener."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal.core import Array, Mask, Tick
+from rkcal.model.covariance import Whitener
+from rkcal.model.problem import Problem
+from rkcal.simulators.differences import Differences
+
+# A pull to the prior's centre, in χ² per prior variance. It settles flat directions, and moves nothing else.
+_TIE_BREAK = 1e-7
+_NEGLIGIBLE_EFFECT = 1e-6  # of the data's norm: an η that moves f by less has no effect
+
+_MOST_ITERATIONS = 200
+# A descent stops when it expects to gain less than this share of the sum of squares.
+_PRECISE, _ROUGH = 1e-13, 1e-7
+_ROUGH_DAMPING = 1e-3  # a rough descent starts far from the optimum, where a full step is rash
+_DAMPING_UP, _DAMPING_DOWN = 8, 6
+_TRIES_SMOOTH, _TRIES_NOISY = 12, 6  # ever shorter steps; on a noisy f the shortest only chase the noise
+
+
+class Point(NamedTuple):
+    v: Array
+    values: Array  # f on the sites there
+
+
+class Optimum(NamedTuple):
+    v: Array
+    values: Array
+    cost: float  # the sum of squares, plus any penalty
+
+    @property
+    def point(self) -> Point:
+        return Point(self.v, self.values)
+
+
+class Penalty(NamedTuple):
+    """The priors' share of the cost."""
+
+    value: float  # −2 log prior
+    half_gradient: Array
+    curvature_factor: Array  # B, with BᵀB half the Hessian
+
+
+class Criterion(NamedTuple):
+    """What to minimise: the whitened sum of squares, and −2 log prior if `with_priors`."""
+
+    whitener: Whitener
+    with_priors: bool
+
+
+class LeastSquaresProblem:
+    """The residual of the sites' means as a function of the searched elements of v.
+
+    `tick` is called at each call of f.
+    """
+
+    def __init__(self, problem: Problem, tick: Tick = lambda: None) -> None:
+        layout = problem.layout
+        self.problem = problem
+        self.tick = tick
+        self.indices = layout.searched
+        self.priors = problem.priors.take(layout.searched)
+        self.low, self.high = self.priors.bounds
+        self.trend_slopes = problem.trend_slopes(problem.basis, layout.searched_beta)
+        self.differences = Differences.untuned(problem.priors.take(layout.all_eta))
+
+    def at(self, v: Array) -> Point | None:
+        """Call f. None where it fails."""
+        self.tick()
+        values = self.problem.f(v)
+        return None if values is None else Point(v, values)
+
+    def jacobian(self, point: Point, central: bool = True) -> Array:
+        """The derivative of f plus the trend, with a column for each searched element."""
+        self.tick()
+        eta = point.v[self.problem.layout.eta]
+        differences = self.differences if central else replace(self.differences, central=False)
+        return np.hstack([self.problem.response.jacobian(eta, point.values, differences), self.trend_slopes])
+
+    def tune_differences(self, point: Point) -> None:
+        problem = self.problem
+        negligible = _NEGLIGIBLE_EFFECT * float(np.linalg.norm(problem.means[problem.observed]))
+        eta = point.v[problem.layout.eta]
+        self.differences = self.differences.tuned(
+            problem.response.values, eta, point.values, problem.observed, negligible
+        )
+
+    def penalty(self, v: Array, with_priors: bool = True) -> Penalty:
+        searched, priors = v[self.indices], self.priors
+        if not with_priors:
+            return Penalty(0.0, np.zeros(len(searched)), np.empty((0, len(searched))))
+        log_prior, slope = priors.log_density(searched)
+        stiffness = _TIE_BREAK**0.5 / priors.sd
+        offset = stiffness * (searched - priors.median)
+        factor = np.vstack([priors.curvature_root(searched), np.diag(stiffness)])
+        return Penalty(float(offset @ offset - 2 * log_prior), stiffness * offset - slope, factor)
+
+    def cost(self, point: Point, criterion: Criterion) -> float:
+        squares = criterion.whitener.squares(self.problem.residual(*point))
+        return squares + self.penalty(point.v, criterion.with_priors).value
+
+    def pinned(self, v: Array, downhill: Array) -> Mask:
+        """Which searched elements rest on a bound that the descent would cross."""
+        searched = v[self.indices]
+        return ((searched <= self.low) & (downhill <= 0)) | ((searched >= self.high) & (downhill >= 0))
+
+    def descend(self, start: Point, criterion: Criterion, precise: bool = True) -> Optimum:
+        """The nearest optimum, by Levenberg–Marquardt inside the bounds."""
+        here = self._evaluated(start, criterion)
+        damping = 0.0 if precise else _ROUGH_DAMPING
+        for _ in range(_MOST_ITERATIONS if len(self.indices) else 0):
+            model = self._gauss_newton(here, criterion, precise)
+            squares = float(here.white @ here.white)
+            # Without priors the cost has no natural unit, so an exact fit is followed down to rounding.
+            tolerance = (_PRECISE if precise else _ROUGH) * squares + (
+                _PRECISE if criterion.with_priors else 1e-28
+            )
+            if model.expected_gain < tolerance:
+                break
+            better, damping = self._damped_step(here, model, damping, criterion)
+            gain = here.cost - better.cost
+            here = better
+            if gain < tolerance:
+                break
+        return Optimum(*here.point, here.cost)
+
+    def _evaluated(self, point: Point, criterion: Criterion) -> "_Evaluated":
+        white = criterion.whitener(self.problem.residual(*point))
+        penalty = self.penalty(point.v, criterion.with_priors)
+        return _Evaluated(point, white, penalty, float(white @ white + penalty.value))
+
+    def _gauss_newton(self, here: "_Evaluated", criterion: Criterion, central: bool) -> "_GaussNewton":
+        J = criterion.whitener(self.jacobian(here.point, central))
+        downhill = J.T @ here.white - here.penalty.half_gradient
+        J = np.vstack([J, here.penalty.curvature_factor])
+        lengths = np.linalg.norm(J, axis=0)
+        moving = ~self.pinned(here.point.v, downhill) & (lengths > 0) & np.isfinite(lengths)
+        # Columns of unit length make the damping blind to each parameter's units.
+        _, singular, axes = np.linalg.svd(J[:, moving] / lengths[moving], full_matrices=False)
+        directions = np.zeros((len(singular), len(lengths)))
+        directions[:, moving] = axes / lengths[moving]
+        return _GaussNewton(directions, axes @ (downhill[moving] / lengths[moving]), singular**2 + 1e-18)
+
+    def _damped_step(
+        self, here: "_Evaluated", model: "_GaussNewton", damping: float, criterion: Criterion
+    ) -> tuple["_Evaluated", float]:
+        """A point of lower cost, or `here` if there is none; and the damping to try next."""
+        for _ in range(_TRIES_SMOOTH if self.differences.smooth else _TRIES_NOISY):
+            v = here.point.v.copy()
+            v[self.indices] = np.clip(v[self.indices] + model.step(damping), self.low, self.high)
+            point = self.at(v)
+            if point is not None:
+                trial = self._evaluated(point, criterion)
+                if trial.cost < here.cost:
+                    return trial, damping / _DAMPING_DOWN
+            # Damping below the least curvature would hardly change the step.
+            damping = max(_DAMPING_UP * damping, 0.3 * model.curvature[-1], 1e-10)
+        return here, damping
+
+
+class _Evaluated(NamedTuple):
+    point: Point
+    white: Array  # the whitened residual
+    penalty: Penalty
+    cost: float
+
+
+class _GaussNewton(NamedTuple):
+    """The cost's quadratic model, along its principal directions."""
+
+    directions: Array  # one in each row, from the stiffest down
+    downhill: Array
+    curvature: Array
+
+    @property
+    def expected_gain(self) -> float:
+        return float(self.downhill @ (self.downhill / self.curvature))
+
+    def step(self, damping: float) -> Array:
+        return (self.downhill / (self.curvature + damping)) @ self.directions
+
+
+def ordinary_criterion(problem: Problem) -> Criterion:
+    """Ordinary least squares, with each output in units of its given σ, or else of its sd."""
+    v = problem.start.copy()
+    v[problem.layout.tau] = 0
+    for output in problem.outputs:
+        for index, parameter in zip(output.indices.noise, output.noise.parameters, strict=True):
+            if problem.layout.is_free[index] or not v[index]:
+                v[index] = parameter.typical
+    return Criterion(Whitener(problem, v), with_priors=False)

@@ -1,0 +1,125 @@
+"""All of the posterior's modes, and their shares of its mass."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal.core import Array, Index, Tick
+from rkcal.inference.empirical import EmpiricalBayes
+from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point
+from rkcal.inference.marginal import Mode
+from rkcal.inference.orthogonal import constrained_at
+from rkcal.inference.search import Search
+from rkcal.model.covariance import Whitener
+from rkcal.model.problem import Problem
+
+SUBSET = 800  # the hyperparameters are tuned on at most this many sites
+NEGLIGIBLE = 0.02  # a mode's share of the posterior
+
+_FIRST_STARTS, _LATER_STARTS = 6, 4  # optima from which a mode is sought, without and with the discrepancy
+_HOPELESS = 30  # in χ², above the best optimum
+_SAME_VALUES = 1e-4
+
+_TAU_FACTORS = (1, 2, 4)
+_TAIL_DISTANCE = 12  # in sds: a normal posterior has no mass out there
+_TAIL_VARIANCE = 0.1  # a tail counts if it adds this share to η's variance
+
+
+class Modes(NamedTuple):
+    problem: Problem  # with any orthogonal constraint in place
+    each: list[Mode]  # from the heaviest down
+
+    @property
+    def best(self) -> Mode:
+        return self.each[0]
+
+    def heavy(self) -> list[tuple[Mode, float]]:
+        """Those that hold more than a negligible share of the mass, each with its share."""
+        weights = np.exp([(self.best.objective - mode.objective) / 2 for mode in self.each])
+        shares = weights / weights.sum()
+        return [
+            (mode, float(share)) for mode, share in zip(self.each, shares, strict=True) if share > NEGLIGIBLE
+        ]
+
+
+def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: None) -> Modes:
+    """Search η globally, and tune the hyperparameters at each optimum. `tick` is called as the work goes on."""
+    search = Search(LeastSquaresProblem(problem, tick))
+    optima = search.ordinary_optima()
+    fitting = search.fitting
+    orthogonal = problem.discrepancy.constraint == "orthogonal"
+    if orthogonal:
+        optima = optima[:1]
+        problem = constrained_at(fitting, optima[0].point)
+        fitting = LeastSquaresProblem(problem, tick)
+        fitting.differences = replace(search.fitting.differences, priors=fitting.differences.priors)
+    thinned = any(process.n_sites > SUBSET for process in problem.processes.values())
+    tuning = EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
+    try:
+        modes = _distinct([tuning.mode_from(one.point) for one in optima[:_FIRST_STARTS]], fitting.indices)
+        if len(problem.layout.free_eta) and not orthogonal:
+            modes = _search_again(search, tuning, modes)
+        if thinned:
+            on_all_sites = EmpiricalBayes(fitting, problem, hyperpriors).settle(modes[0].point).mode
+            modes[0] = replace(on_all_sites, objective=modes[0].objective)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The covariance of the data cannot be factorised. Use a larger nugget (the default is 1e-6), or "
+            "sigma=None to estimate the noise."
+        ) from None
+    return Modes(problem, modes)
+
+
+def _search_again(search: Search, tuning: EmpiricalBayes, known: list[Mode]) -> list[Mode]:
+    """The discrepancy and the priors reshape the sum of squares, so it may have other optima now."""
+    best, indices = known[0], search.fitting.indices
+    modes = [replace(best, tail_mass=_tail_mass(search, tuning.problem, best)), *known[1:]]
+    optima = search.optima(best.v, Criterion(Whitener.at(tuning.problem, best.v), with_priors=True))
+    for optimum in optima[:_LATER_STARTS]:
+        new = not any(_belongs_to(optimum, mode, indices) for mode in known)
+        if new and optimum.cost < optima[0].cost + _HOPELESS:
+            modes.append(tuning.mode_from(optimum.point))
+    return _distinct(modes, indices)
+
+
+def _belongs_to(point: Mode | Optimum | Point, mode: Mode, indices: Index) -> bool:
+    """Whether a point lies within one sd of a mode."""
+    offset = point.v - mode.v
+    if np.allclose(point.values, mode.values, rtol=_SAME_VALUES, equal_nan=True):
+        offset[list(mode.differences.discontinuous)] = 0  # both lie on one plateau
+    return bool(np.sum(np.linalg.solve(mode.covariance_factor, offset[indices]) ** 2) < 1)
+
+
+def _distinct(modes: list[Mode], indices: Index) -> list[Mode]:
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda one: one.objective):
+        if not any(_belongs_to(mode, other, indices) for other in kept):
+            kept.append(mode)
+    return kept
+
+
+def _tail_mass(search: Search, problem: Problem, mode: Mode) -> float:
+    """Roughly, the posterior's mass far from the mode; zero unless it adds much to η's variance.
+
+    It weighs the screen and the mode, at the mode's τ and at larger ones, which a poor η needs.
+    """
+    taus = np.intersect1d(problem.layout.tau, problem.layout.hyper)
+    priors = problem.priors.take(taus)
+    log_weights: list[Array] = []
+    for factor in _TAU_FACTORS if len(taus) else [1]:
+        v = mode.v.copy()
+        v[taus] = np.minimum(factor * v[taus], priors.bounds[1] * (1 - 1e-9))
+        with suppress(np.linalg.LinAlgError):
+            criterion = Criterion(Whitener.at(problem, v), with_priors=False)
+            costs = [one.cost for one in search.screened(v, criterion)]
+            costs.append(search.fitting.cost(Point(v, mode.values), criterion))
+            level = criterion.whitener.log_normaliser + priors.log_density(v[taus])[0] + np.log(v[taus]).sum()
+            log_weights.append(level - np.array(costs) / 2)
+    if not log_weights:
+        return 0.0
+    weights = np.exp(np.array(log_weights) - np.max(log_weights)).sum(axis=0)
+    distance = np.abs((search.screen.searched - mode.v[search.fitting.indices]) / mode.sd).max(axis=1)
+    far = np.where(distance > _TAIL_DISTANCE, weights[:-1], 0) / weights.sum()
+    return float(far.sum()) if far @ distance**2 > _TAIL_VARIANCE else 0.0

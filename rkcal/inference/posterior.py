@@ -1,0 +1,147 @@
+"""What either path of inference finds, as plain arrays."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rkcal.core import Array
+from rkcal.inference.laplace import NormalApproximation
+from rkcal.model.covariance import Whitener
+from rkcal.model.problem import Problem
+from rkcal.model.variables import Variable, variables
+from rkcal.simulators.probing import trial_values
+
+KEPT_VALUES = 5_000  # f's values are kept for every draw up to this many
+_REFERENCE_POINTS = 3
+
+Statistics = dict[str, NDArray[np.generic]]  # of the sampler, under ArviZ's names, as (chain, draw)
+
+
+class ReferenceEvaluations(NamedTuple):
+    """Some η, one in each row, and f's stacked values there: enough to notice an f that has changed."""
+
+    eta: Array
+    values: Array
+
+    @classmethod
+    def of(cls, problem: Problem, v: Array, values: Array) -> "ReferenceEvaluations":
+        """At this v, where f has these values, and at a few other points of the prior."""
+        etas, found = [v[problem.layout.eta]], [values]
+        response = problem.fresh().response
+        for eta in trial_values(problem.parameters, _REFERENCE_POINTS)[1:]:
+            there = response.values(eta)
+            if there is not None:
+                etas.append(eta)
+                found.append(there)
+        return cls(np.array(etas), np.array(found))
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Every array begins with the axes (chain, draw)."""
+
+    v: Array
+    geomean: Array  # ν/τ for each output
+    values: Array  # f on the sites; of size 0 where that is too large to keep
+    statistics: Statistics
+    extras: dict[str, Variable] = field(default_factory=dict)  # what the user added to `to_pymc()`
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(ABC):
+    problem: Problem
+    reference: ReferenceEvaluations
+    notes: list[str]  # the warnings that it came with
+
+    @property
+    @abstractmethod
+    def v(self) -> Array:
+        """Its draws, as (chain, draw, element)."""
+
+    @property
+    @abstractmethod
+    def geomean(self) -> Array:
+        """ν/τ for each output, with the leading axes of `v` or none."""
+
+    @property
+    @abstractmethod
+    def centre(self) -> Array:
+        """The point estimate of v."""
+
+    @abstractmethod
+    def values(self, draw: int) -> Array:
+        """f on the sites at one row of `flat`."""
+
+    @property
+    def flat(self) -> Array:
+        """The draws of all chains, one in each row."""
+        return self.v.reshape(-1, self.v.shape[-1])
+
+    def variables(self) -> dict[str, Variable]:
+        """The draws by name."""
+        return variables(self.problem, self.v, self.geomean)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Posterior):
+    """From MCMC."""
+
+    draws: Draws
+    engine: str
+
+    @property
+    def v(self) -> Array:
+        return self.draws.v
+
+    @property
+    def geomean(self) -> Array:
+        return self.draws.geomean
+
+    @property
+    def centre(self) -> Array:
+        return self.flat.mean(axis=0)
+
+    def variables(self) -> dict[str, Variable]:
+        return super().variables() | self.draws.extras
+
+    def values(self, draw: int) -> Array:
+        if self.draws.values.size:
+            return self.draws.values.reshape(len(self.flat), -1)[draw]
+        values = self.problem.f(self.flat[draw])
+        if values is None:
+            first = self.problem.simulator.tally.first
+            raise ValueError(f"f now fails where it did not while sampling: {first}.")
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Approximate(Posterior):
+    """From empirical Bayes. f is replaced by its tangent at the mode."""
+
+    normal: NormalApproximation
+    drawn: Array  # from `normal`. They are stored, since another NumPy might not repeat them.
+
+    @property
+    def v(self) -> Array:
+        return self.drawn
+
+    @property
+    def geomean(self) -> Array:
+        return self.normal.geomean
+
+    @property
+    def centre(self) -> Array:
+        return self.normal.v
+
+    def values(self, draw: int | slice) -> Array:
+        offsets = (self.flat[draw] - self.centre)[..., self.problem.layout.free_eta]
+        return self.normal.values + offsets @ self.normal.slopes.T
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        """The one factorisation that every prediction uses."""
+        return Whitener.at(self.problem, self.centre, integrate=False)

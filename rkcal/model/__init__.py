@@ -1,0 +1,1 @@
+"""The statistical model: data, parameters, trend, discrepancy and noise, in NumPy."""

@@ -1,0 +1,171 @@
+"""Check the arguments of `Calibration`, and turn them into a `Problem`."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rkcal._feedback import check_choice, listing
+from rkcal._tables import Table, pair_rows
+from rkcal.core.kernels import get_kernel
+from rkcal.core.sites import Sites
+from rkcal.model.hyperpriors import read_amplitude, read_lengths
+from rkcal.model.layout import OutputPriors, joined_priors
+from rkcal.model.measurements import Measurements, sites_of
+from rkcal.model.noise.choice import ChosenNoise, choose_noise, split_sigma
+from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
+from rkcal.model.trend import Trend, read_trend
+from rkcal.priors.joint import Joint
+from rkcal.priors.prior import Prior
+from rkcal.priors.reading import by_name, is_listed, read_each, read_eta
+from rkcal.simulators.absent import NoSimulator
+from rkcal.simulators.binding import bind_simulator
+
+
+class Arguments(NamedTuple):
+    """Those of `Calibration`, with x and y already copied into tables."""
+
+    f: object
+    x: Table | None
+    y: Table
+    eta: object
+    discrepancy: str | None
+    constraint: str | None
+    kernel: object
+    trend: object
+    beta: object
+    theta: object
+    tau: object
+    sigma: object
+    nugget: float
+
+
+class _Data(NamedTuple):
+    """The rows that hold anything, paired across x, y and any known errors."""
+
+    x: Table | None
+    y: Table
+    sigma: list[object]  # for each output
+
+
+def read_problem(given: Arguments) -> Problem:
+    """Raises `ValueError` or `TypeError`, naming the argument, for whatever cannot be calibrated."""
+    _check_options(given)
+    options = DiscrepancyOptions(
+        given.discrepancy, given.constraint, get_kernel(given.kernel), float(given.nugget)
+    )
+    parameters = read_eta(given.eta)
+    x, y, sigma = _read_data(given)
+    sites = sites_of(x, y)
+    if options.form and not len(sites.active):
+        raise ValueError("A discrepancy needs at least two distinct rows of x. Use discrepancy=None.")
+    trend = read_trend("constant" if given.f is None and given.trend is None else given.trend, x, sites)
+    chosen = [
+        choose_noise(sigma[column], Measurements.of(values, sites), y, column, bool(options.form))
+        for column, values in enumerate(y.values.T)
+    ]
+    noises = tuple(one.noise for one in chosen)
+    problem = Problem(
+        x=x,
+        y=y,
+        sites=sites,
+        parameters=parameters,
+        simulator=NoSimulator(len(noises)),
+        trend=trend,
+        discrepancy=options,
+        processes=build_processes(options, sites, noises),
+        noises=noises,
+        priors=joined_priors(parameters.priors, _output_priors(given, sites, trend, chosen)),
+    )
+    if len(problem.layout.integrated):
+        for noise in noises:
+            trend.orthogonalised(sites.rows[noise.measured.sites])  # each output must determine every term
+        trend = trend.orthogonalised(sites.rows)
+    # f is called last, since it may be slow.
+    return replace(problem, trend=trend, simulator=bind_simulator(given.f, parameters, x, y, sites))
+
+
+def _check_options(given: Arguments) -> None:
+    check_choice("discrepancy", given.discrepancy, ["rational", "stationary", None])
+    check_choice("constraint", given.constraint, [None, "scaled", "orthogonal"])
+    if not (isinstance(given.nugget, numbers.Real) and 0 <= given.nugget < 1):
+        raise ValueError(f"nugget must be a small number from 0 up, such as 1e-6, not {given.nugget!r}.")
+    if given.x is None and given.discrepancy:
+        raise ValueError("A discrepancy is a function of x, so x=None needs discrepancy=None.")
+    if given.f is None and given.eta is not None:
+        raise ValueError("eta holds the parameters of f, but f is None. Drop eta, or give f.")
+    if given.constraint and not given.discrepancy:
+        raise ValueError(
+            f"constraint={given.constraint!r} needs a discrepancy to constrain, but discrepancy=None."
+        )
+
+
+def _read_data(given: Arguments) -> _Data:
+    sigma = split_sigma(given.sigma, given.y)
+    inputs = [] if given.x is None else [given.x]
+    errors = [one for one in sigma if isinstance(one, Table)]
+    paired = iter(pair_rows(*inputs, given.y, *errors))
+    x = next(paired) if inputs else None
+    y = next(paired)
+    if x is not None:
+        x.require_finite()
+    _check_gaps(y)
+    return _Data(x, y, [next(paired) if isinstance(one, Table) else one for one in sigma])
+
+
+def _check_gaps(y: Table) -> None:
+    y.require_finite(gaps=len(y.names) > 1)
+    observed = ~np.isnan(y.values)
+    if not observed.any(axis=0).all():
+        raise ValueError(
+            f"Column {y.names[observed.any(axis=0).argmin()]!r} of y has no measurement. Drop it."
+        )
+    blank = y.index[~observed.any(axis=1)]
+    if len(blank):
+        raise ValueError(f"y has no measurement in any column of row {listing(blank)}. Drop such rows.")
+
+
+def _output_priors(
+    given: Arguments, sites: Sites, trend: Trend, noises: list[ChosenNoise]
+) -> list[OutputPriors]:
+    if given.beta is not None and not trend.terms:
+        raise ValueError(
+            "beta is the trend's prior, but there is no trend. Add trend='constant', or drop beta."
+        )
+    outputs = given.y.names
+    inputs = [] if given.x is None else given.x.names
+    terms = [str(term) for term in trend.terms]
+    betas = _vector_by_output(given.beta, "beta", outputs, terms)
+    thetas = _vector_by_output(given.theta, "theta", outputs, inputs)
+    taus = _scalar_by_output(given.tau, "tau", outputs)
+    priors = []
+    for column, (noise, noise_priors) in enumerate(noises):
+        beta = read_each(betas[column], terms, [Prior.of("flat")] * len(terms), "beta", "term")
+        if given.discrepancy:
+            theta = read_lengths(thetas[column], inputs, sites)
+            tau = read_amplitude(taus[column], "tau", outputs[column], noise.measured.scale)
+        else:  # theta and tau go unread, so that `replace(discrepancy=None)` always works
+            theta = Joint.of([])
+            tau = Joint.of([Prior.of("fixed", 0)])
+        priors.append(OutputPriors(beta, theta, tau, noise_priors))
+    return priors
+
+
+def _scalar_by_output(given: Any, name: str, outputs: list[str]) -> list[object]:
+    """Each output's prior, from a dict, a list or one for all."""
+    if isinstance(given, Mapping) and given:
+        return by_name(given, outputs, name, "output")
+    if is_listed(given) and len(given) == len(outputs):
+        return list(given)
+    return [given] * len(outputs)
+
+
+def _vector_by_output(given: object, name: str, outputs: list[str], elements: Sequence[str]) -> list[object]:
+    """Each output's priors. A dict goes by output, unless its keys name the vector's own `elements`."""
+    if isinstance(given, Mapping):
+        keys = set(map(str, given))
+        if keys & set(outputs) and not keys <= set(elements):
+            return by_name(given, outputs, name, "output")
+    return [given] * len(outputs)

@@ -1,0 +1,121 @@
+"""The discrepancy's covariance at unit amplitude. KOH and RK-KOH differ only in the scaling s(x)."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rkcal.core import Array, Index
+from rkcal.core.chat import c_hat
+from rkcal.core.kernels import LOG_HUGE, Kernel, log_theta_gradient, squared_distances
+from rkcal.model.constraints import AtNewPoints, Constraint
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A discrepancy on fixed sites, for any θ. Inputs and θ are in units of each input's range."""
+
+    kernel: Kernel
+    points: Array  # the sites, then any quadrature nodes
+    n_sites: int
+    rational: bool
+    nugget: float
+    constraint: Constraint
+
+    def at_sites(self, keep: Index) -> Self:
+        """The same process on some of its sites."""
+        points = np.concatenate([self.points[keep], self.points[self.n_sites :]])
+        return replace(self, points=points, n_sites=len(keep))
+
+
+class _StationaryScaling:
+    """s(x) = 1. `K` is the covariance on all the process's points, before any constraint."""
+
+    geomean = 1.0
+
+    def __init__(self, process: Process, R: Array) -> None:
+        self.process = process
+        self.K = R
+
+    def pullback(self, K_bar: Array) -> Array:
+        """The gradient with respect to R, given that with respect to `K`."""
+        return K_bar
+
+    def towards(self, d2: Array) -> tuple[Array, Array]:
+        """From squared distances as (point, new): the covariance with the new points, and their sds."""
+        return self.process.kernel.value(d2), np.ones(d2.shape[1])
+
+
+class _RationalScaling(_StationaryScaling):
+    """s(x) = r(x)ᵀĉ, over its geometric mean on the sites."""
+
+    def __init__(self, process: Process, R: Array) -> None:
+        n = process.n_sites
+        self.R = R
+        self.weights = c_hat(np.ascontiguousarray(R[:n, :n]))
+        self.s = R[:, :n] @ self.weights.c
+        self.geomean = float(np.exp(np.log(self.s[:n]).mean()))
+        # Without this floor, nodes in a gap of the design would take all of the quadrature's weight.
+        self.sd = self.geomean / np.maximum(self.s, self.s[:n].min())
+        K = R * self.sd
+        K *= self.sd[:, None]
+        super().__init__(process, K)
+
+    def pullback(self, K_bar: Array) -> Array:
+        n, R, s = self.process.n_sites, self.R, self.s
+        R_bar = K_bar * self.sd * self.sd[:, None]
+        log_s_bar = -2 * np.einsum("ij,ij->i", R_bar, R)
+        floored = s < s[:n].min()
+        log_s_bar[s[:n].argmin()] += log_s_bar[floored].sum()
+        log_s_bar[floored] = 0
+        log_s_bar[:n] -= log_s_bar.sum() / n  # through the geometric mean
+        s_bar = log_s_bar / np.where(floored, 1, s)
+        left, right = self.weights.pullback(s_bar @ R[:, :n])
+        R_bar[:, :n] += s_bar[:, None] * self.weights.c
+        R_bar[:n, :n] += left @ right.T
+        return R_bar
+
+    def towards(self, d2: Array) -> tuple[Array, Array]:
+        n = self.process.n_sites
+        # r(x) underflows far from the data, but r(x)/s(x) does not, so work with r over its largest element.
+        log_r = self.process.kernel.log(d2)
+        log_peak = log_r[:n].max(axis=0)
+        log_r -= log_peak
+        cross = np.exp(np.minimum(log_r, LOG_HUGE, out=log_r), out=log_r)
+        sd_times_peak = self.geomean / (self.weights.c @ cross[:n])
+        cross *= sd_times_peak
+        cross *= self.sd[:, None]
+        return cross, sd_times_peak * np.exp(np.minimum(-log_peak, LOG_HUGE))
+
+
+class ProcessCovariance:
+    """A process at one θ: its matrix `K` on the sites, that matrix's gradient, and its extension to new points.
+
+    The rational form is divided by its geometric mean on the sites, so that ν = τ · `geomean`.
+    """
+
+    def __init__(self, process: Process, theta: Array) -> None:
+        self.process = process
+        self.theta = theta
+        self.R = process.kernel.value(squared_distances(process.points, process.points, theta))
+        self.R[np.diag_indices(len(self.R))] += process.nugget
+        self._scaling = (_RationalScaling if process.rational else _StationaryScaling)(process, self.R)
+        self._constrained = process.constraint.apply(self._scaling.K, process.n_sites)
+        self.K = self._constrained.K
+        self.geomean = self._scaling.geomean
+
+    def pullback(self, K_bar: Array) -> Array:
+        """The gradient with respect to log θ, given the symmetric one with respect to `K`."""
+        points = self.process.points
+        R_bar = self._scaling.pullback(self._constrained.pullback(K_bar))
+        d2 = squared_distances(points, points, self.theta)
+        return log_theta_gradient(points, self.theta, R_bar * self.process.kernel.slope(d2, self.R))
+
+    def towards(self, new: Array, joint: bool = False) -> AtNewPoints:
+        """The covariance of the sites with new points, and the points' own variances (or `joint` matrix)."""
+        cross, sd = self._scaling.towards(squared_distances(self.process.points, new, self.theta))
+        if joint:
+            own = self.process.kernel.value(squared_distances(new, new, self.theta)) * sd * sd[:, None]
+        else:
+            own = sd**2
+        return self._constrained.extend(AtNewPoints(cross, own))

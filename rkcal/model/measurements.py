@@ -1,0 +1,65 @@
+"""One output's measurements, grouped by site."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rkcal._tables import Table
+from rkcal.core import Array, Index
+from rkcal.core.sites import Sites, find_sites
+
+_ROUNDING = 1e-14  # an sd below this share of the values' size is only rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """One column of y, without its gaps."""
+
+    rows: Index  # the rows of y that have a value
+    values: Array
+    sites: Index  # the distinct sites of those rows, sorted
+    site_of_row: Index  # each row's position in `sites`
+    scale: float  # the size that default priors take from y
+
+    @classmethod
+    def of(cls, column: Array, sites: Sites) -> Self:
+        rows = np.flatnonzero(~np.isnan(column))
+        seen, site_of_row = np.unique(sites.of_row[rows], return_inverse=True)
+        return cls(rows, column[rows], seen, site_of_row, scale_of(column[rows]))
+
+    def at_sites(self, keep: Index) -> Self:
+        """Only the rows at these sorted positions in `sites`."""
+        kept = np.isin(self.site_of_row, keep)
+        return replace(
+            self,
+            rows=self.rows[kept],
+            values=self.values[kept],
+            sites=self.sites[keep],
+            site_of_row=np.searchsorted(keep, self.site_of_row[kept]),
+        )
+
+    def site_sums(self, by_row: Array) -> Array:
+        return np.bincount(self.site_of_row, by_row).astype(float)
+
+
+def scale_of(values: Array) -> float:
+    """sd(y); where that is zero but for rounding, |y|, or 1."""
+    size = float(np.abs(values).max())
+    sd = float(np.std(values))
+    if sd > _ROUNDING * size:
+        return sd
+    return size if size else 1.0
+
+
+def sites_of(x: Table | None, y: Table) -> Sites:
+    """The distinct rows of x. An experiment without inputs has one site."""
+    if x is not None:
+        return find_sites(x.values)
+    return Sites(
+        rows=np.empty((1, 0)),
+        of_row=np.zeros(len(y.values), np.intp),
+        active=np.empty(0, np.intp),
+        low=np.empty(0),
+        span=np.empty(0),
+    )

@@ -1,0 +1,201 @@
+"""Independent normal errors: of one unknown size, known for each row, or absent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from rkcal.core import Array, Index
+from rkcal.model.noise.interface import (
+    GraphTerm,
+    HeldOut,
+    Noise,
+    NoiseParameter,
+    SitePredictions,
+    WorkingForm,
+)
+from rkcal.priors.joint import Joint
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+_LEAST_ERROR = 1e-9  # of sd(y): what a known error of zero counts as, so that its weight is finite
+# Replicates contradict a given σ if they scatter this many times as much, with a p-value below the second.
+_EXCESS_SCATTER = 3
+_SCATTER_P_VALUE = 1e-6
+
+
+class Replicates(NamedTuple):
+    """The rows reduced to their sites, so that the cost of inference follows the sites and not the rows."""
+
+    means: Array
+    weight: Array  # the sum of the rows' weights at each site
+    squares: Array  # each site's weighted sum of squares about its mean
+    pure_error_freedom: float  # rows less sites
+    pure_error_squares: float
+
+
+@dataclass(frozen=True, eq=False)
+class NormalNoise(Noise):
+    """Each row's variance is σ²/weight. Here every weight is 1."""
+
+    kind = "normal"
+    law = "ε ~ N(0, σ²)"
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.ones(len(self.measured.rows))
+
+    @cached_property
+    def replicates(self) -> Replicates:
+        measured = self.measured
+        site, values = measured.site_of_row, measured.values
+        weight = measured.site_sums(self.weight)
+        # Averaging the offsets from one row of each site keeps equal values exactly equal to their mean.
+        anchors = values[np.unique(site, return_index=True)[1]]
+        means = anchors + measured.site_sums(self.weight * (values - anchors[site])) / weight
+        squares = measured.site_sums(self.weight * (values - means[site]) ** 2)
+        return Replicates(means, weight, squares, float(len(values) - len(means)), float(squares.sum()))
+
+    @property
+    def parameters(self) -> tuple[NoiseParameter, ...]:
+        rows_per_site = len(self.measured.rows) / len(self.measured.sites)
+        return (NoiseParameter("sigma", "size of the noise", self.measured.scale, rows_per_site),)
+
+    def first_guess(self, size: float) -> Array:
+        replicates = self.replicates
+        if replicates.pure_error_squares:
+            size = (replicates.pure_error_squares / replicates.pure_error_freedom) ** 0.5
+        return np.array([size])
+
+    @property
+    def site_means(self) -> Array:
+        return self.replicates.means
+
+    def working_form(self, values: Array) -> WorkingForm:
+        (sigma,) = values
+        replicates = self.replicates
+        within_sites = -replicates.pure_error_freedom * np.log(sigma)
+        within_sites -= replicates.pure_error_squares / (2 * sigma**2)
+        return WorkingForm(sigma**2 / replicates.weight, within_sites)
+
+    def pullback(self, values: Array, covariance_bar: Array) -> Array:
+        (sigma,) = values
+        replicates = self.replicates
+        between_sites = 2 * sigma * covariance_bar @ (1 / replicates.weight)
+        within_sites = (replicates.pure_error_squares / sigma**2 - replicates.pure_error_freedom) / sigma
+        return np.array([between_sites + within_sites])
+
+    def graph_term(self, values: "TensorVariable") -> GraphTerm:
+        import pytensor.tensor as pt
+
+        sigma = values[0]
+        replicates = self.replicates
+        variances = sigma**2 / replicates.weight
+        if not replicates.pure_error_freedom:
+            return GraphTerm(variances, [])
+        within_sites = (np.log(self.weight).sum() - np.log(replicates.weight).sum()) / 2
+        within_sites -= replicates.pure_error_freedom * pt.log(2 * np.pi * sigma**2) / 2
+        within_sites -= replicates.pure_error_squares / (2 * sigma**2)
+        return GraphTerm(variances, [within_sites])
+
+    def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
+        measured, replicates = self.measured, self.replicates
+        site = measured.site_of_row[rows]
+        y, weight, site_weight = measured.values[rows], self.weight[rows], replicates.weight[site]
+        noise = draws**2
+        # The true value at each row's site, given the other sites.
+        mean = sites.mean[:, site]
+        variance = np.maximum(sites.variance[:, site] - noise / site_weight, 0)
+        if whole_sites:
+            log_density = log_normal(replicates.means[site] - mean, variance + noise / site_weight)
+            log_density += self._within_each_site(noise, site)
+            return HeldOut(mean, np.sqrt(variance + noise / weight), log_density)
+        # The site's other rows update that.
+        other_weight = site_weight - weight
+        other_residuals = site_weight * (replicates.means[site] - mean) - weight * (y - mean)
+        gain = variance / (variance * other_weight + noise)
+        mean = mean + np.where(other_weight > 0, gain * other_residuals, 0)
+        variance = gain * noise + noise / weight
+        return HeldOut(mean, np.sqrt(variance), log_normal(y - mean, variance))
+
+    def _within_each_site(self, noise: Array, site: Index) -> Array:
+        """The log density of each site's rows given their mean, for each draw's σ²."""
+        measured, replicates = self.measured, self.replicates
+        freedom = np.bincount(measured.site_of_row)[site] - 1
+        jacobian = measured.site_sums(np.log(self.weight))[site] - np.log(replicates.weight[site])
+        return (jacobian - freedom * np.log(2 * np.pi * noise) - replicates.squares[site] / noise) / 2
+
+    def sd_at_data(self, draws: Array, rows: Index) -> Array:
+        return np.broadcast_to(draws, (len(draws), len(rows)))
+
+    def sd_at_new(self, draws: Array) -> Array:
+        return draws[:, 0]
+
+    def doubts(self, values: Array, priors: Joint, suffix: str) -> list[str]:
+        (sigma,) = values
+        freedom = self.replicates.pure_error_freedom
+        if len(priors.free) or not sigma or not freedom:
+            return []
+        chi_squared = self.replicates.pure_error_squares / sigma**2
+        excess = (chi_squared / freedom) ** 0.5
+        if excess <= _EXCESS_SCATTER or chdtrc(freedom, chi_squared) >= _SCATTER_P_VALUE:
+            return []
+        return [
+            f"Replicates scatter {excess:.0f} times as much as the given sigma{suffix} allows, so the "
+            "intervals are too narrow. Check its units, or use sigma=None to estimate it."
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class KnownErrors(NormalNoise):
+    """Each row's weight is 1/error², and σ is fixed at 1."""
+
+    errors: Array  # for every row of y; NaN in its gaps
+
+    kind = "known"
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.maximum(self.errors[self.measured.rows], _LEAST_ERROR * self.measured.scale) ** -2.0
+
+    def sd_at_data(self, draws: Array, rows: Index) -> Array:
+        """A gap takes the root mean square of the errors."""
+        errors = np.where(np.isnan(self.errors), np.sqrt(np.nanmean(self.errors**2)), self.errors)
+        return np.broadcast_to(errors[rows], (len(draws), len(rows)))
+
+    def sd_at_new(self, draws: Array) -> Array:
+        raise ValueError("The data had known errors for each row, so an observation at new x needs sigma=.")
+
+    def describe_priors(self, priors: Joint) -> list[str]:
+        return ["known for each row"]
+
+    def state(self) -> dict[str, Array]:
+        return {"errors": self.errors}
+
+
+@dataclass(frozen=True, eq=False)
+class ExactData(NormalNoise):
+    """σ is fixed at 0. Replicates are copies of each other, so they count as one measurement."""
+
+    kind = "exact"
+
+    def working_form(self, values: Array) -> WorkingForm:
+        return WorkingForm(values[0] ** 2 / self.replicates.weight, 0.0)
+
+    def pullback(self, values: Array, covariance_bar: Array) -> Array:
+        return np.zeros(1)
+
+    def graph_term(self, values: "TensorVariable") -> GraphTerm:
+        return super().graph_term(values)._replace(within_sites=[])
+
+    def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
+        site = self.measured.site_of_row[rows]
+        mean, variance = sites.mean[:, site], sites.variance[:, site]
+        return HeldOut(mean, np.sqrt(variance), log_normal(self.measured.values[rows] - mean, variance))
+
+
+def log_normal(residual: Array, variance: Array) -> Array:
+    return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2

@@ -1,0 +1,230 @@
+"""A calibration after input validation: the data reduced to sites, and every unknown in one vector v."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from rkcal._tables import Table
+from rkcal.core import Array, Index, Mask
+from rkcal.core.kernels import Kernel
+from rkcal.core.sites import Sites
+from rkcal.model.constraints import Constraint, Scaled
+from rkcal.model.discrepancy import Process
+from rkcal.model.layout import Layout, OutputIndices, Stacking, spans
+from rkcal.model.measurements import Measurements
+from rkcal.model.noise.interface import Noise
+from rkcal.model.trend import Trend
+from rkcal.priors.joint import Joint
+from rkcal.priors.reading import Parameters
+from rkcal.simulators.interface import Response, Simulator
+
+
+class DiscrepancyOptions(NamedTuple):
+    """The user's arguments about the discrepancy."""
+
+    form: str | None  # "rational", "stationary" or None
+    constraint: str | None
+    kernel: Kernel
+    nugget: float
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One column of y."""
+
+    column: int
+    name: str
+    noise: Noise
+    indices: OutputIndices  # of its parameters in v
+    stacked: Index  # of its sites in a stacked vector
+
+    @property
+    def measured(self) -> Measurements:
+        return self.noise.measured
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Outputs whose errors are correlated: all of them under an emulator, else each alone."""
+
+    outputs: tuple[Output, ...]
+    spans: list[slice]  # where each output lies in the block
+    stacked: Index  # where the block lies in a stacked vector
+    basis: Array  # of the trend that is integrated out, if any
+    beta: Index  # that trend's indices in v
+
+    def square(self, covariance: Array) -> Array:
+        """The block's part of the covariance of a stacked vector."""
+        return covariance[np.ix_(self.stacked, self.stacked)]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that defines a posterior. It never changes, so all that follows from it is cached."""
+
+    x: Table | None
+    y: Table
+    sites: Sites
+    parameters: Parameters
+    simulator: Simulator
+    trend: Trend
+    discrepancy: DiscrepancyOptions
+    processes: dict[int, Process]  # by column; empty without a discrepancy
+    noises: tuple[Noise, ...]
+    priors: Joint  # of v
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached, which may hold closures."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def fresh(self) -> Self:
+        """A copy that remembers nothing of f, whose globals may have changed."""
+        return replace(self, simulator=self.simulator.fresh())
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(
+            self.priors,
+            n_eta=len(self.parameters.priors),
+            n_terms=len(self.trend.terms),
+            n_lengths=len(self.sites.active) if self.processes else 0,
+            noise_names=[tuple(parameter.name for parameter in noise.parameters) for noise in self.noises],
+        )
+
+    @cached_property
+    def stacking(self) -> Stacking:
+        """The order of values on the sites."""
+        return Stacking(len(self.noises), len(self.sites.rows))
+
+    @cached_property
+    def outputs(self) -> tuple[Output, ...]:
+        return tuple(
+            Output(column, name, noise, indices, self.stacking.of(column, noise.measured.sites))
+            for column, (name, noise, indices) in enumerate(
+                zip(self.y.names, self.noises, self.layout.outputs, strict=True)
+            )
+        )
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        groups = [self.outputs] if self.simulator.uncertain else [(output,) for output in self.outputs]
+        terms = slice(None if len(self.layout.integrated) else 0)
+        return [
+            Block(
+                outputs=group,
+                spans=spans(len(output.stacked) for output in group),
+                stacked=np.concatenate([output.stacked for output in group]),
+                basis=block_diag(*(self.basis[output.measured.sites, terms] for output in group)),
+                beta=np.concatenate([output.indices.beta[terms] for output in group]),
+            )
+            for group in groups
+        ]
+
+    @property
+    def matrix_size(self) -> int:
+        """The side of the largest matrix to factorise."""
+        dense = self.processes or self.simulator.uncertain
+        return max(len(block.stacked) for block in self.blocks) if dense else 0
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the inputs that vary."""
+        return [] if self.x is None else [self.x.names[j] for j in self.sites.active]
+
+    @cached_property
+    def start(self) -> Array:
+        """v at the priors' medians, with any β that is integrated out at zero."""
+        v = self.priors.median.copy()
+        v[self.layout.integrated] = 0
+        return np.clip(v, *self.priors.bounds)
+
+    @cached_property
+    def means(self) -> Array:
+        """The sites' mean measurements, stacked; NaN where nothing was measured."""
+        means = np.full(self.stacking.size, np.nan)
+        for output in self.outputs:
+            means[output.stacked] = output.noise.site_means
+        return means
+
+    @cached_property
+    def observed(self) -> Mask:
+        return np.isfinite(self.means)
+
+    @cached_property
+    def scales(self) -> list[float]:
+        """Each output's sd."""
+        return [noise.measured.scale for noise in self.noises]
+
+    @cached_property
+    def response(self) -> Response:
+        """f on the sites."""
+        return self.simulator.at(self.sites.rows, self.observed)
+
+    def f(self, v: Array) -> Array | None:
+        """f's stacked values on the sites at v's η; None where it fails."""
+        return self.response.values(v[self.layout.eta])
+
+    def f_covariance(self, v: Array) -> Array:
+        """The covariance of f's own error in those values. Its size is 0 unless f is an emulator."""
+        return self.response.covariance(v[self.layout.eta])
+
+    @cached_property
+    def basis(self) -> Array:
+        """The trend's working basis on the sites."""
+        return self.trend.basis(self.sites.rows)
+
+    def trend_at(self, basis: Array, v: Array) -> Array:
+        """The stacked trend on the rows of `basis`."""
+        return (v[self.layout.beta] @ basis.T).ravel()
+
+    def trend_slopes(self, basis: Array, indices: Index) -> Array:
+        """The derivative of that with respect to these elements of v, with a column for each."""
+        columns = [self.trend_at(basis, unit) for unit in np.eye(self.layout.size)[indices]]
+        return np.reshape(columns, (len(indices), len(self.outputs) * len(basis))).T
+
+    def residual(self, v: Array, values: Array) -> Array:
+        """The sites' means less f's `values` and v's trend."""
+        residual = self.means - values
+        if self.trend.terms:
+            residual -= self.trend_at(self.basis, v)
+        return residual
+
+    def thinned(self, most: int) -> Self:
+        """A random subset of the sites. Unlike an even one, it keeps the close pairs that tell σ from δ."""
+        noises, processes = list(self.noises), dict(self.processes)
+        for column, process in self.processes.items():
+            if process.n_sites > most:
+                keep = np.sort(np.random.default_rng(0).choice(process.n_sites, most, replace=False))
+                processes[column] = process.at_sites(keep)
+                noises[column] = replace(noises[column], measured=noises[column].measured.at_sites(keep))
+        return replace(self, noises=tuple(noises), processes=processes)
+
+    def title(self) -> str:
+        form, constraint = self.discrepancy.form, self.discrepancy.constraint
+        if form is None:
+            return "No discrepancy"
+        if self.simulator.kind is None:
+            name = "Rational kriging" if form == "rational" else "Ordinary kriging"
+        else:
+            name = "RK-KOH" if form == "rational" else "KOH"
+        return f"{name}, {constraint}" if constraint else name
+
+
+def build_processes(
+    options: DiscrepancyOptions, sites: Sites, noises: tuple[Noise, ...]
+) -> dict[int, Process]:
+    """Each output's discrepancy. An orthogonal constraint depends on η, so it is set when inference starts."""
+    if options.form is None:
+        return {}
+    whole = Process(
+        kernel=options.kernel,
+        points=sites.scaled(sites.rows),
+        n_sites=len(sites.rows),
+        rational=options.form == "rational",
+        nugget=options.nugget,
+        constraint=Scaled() if options.constraint == "scaled" else Constraint(),
+    )
+    return {column: whole.at_sites(noise.measured.sites) for column, noise in enumerate(noises)}

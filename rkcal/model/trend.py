@@ -1,0 +1,89 @@
+"""The trend's basis b(x)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rkcal._feedback import check_choice
+from rkcal._tables import Table, read_table
+from rkcal.core import Array, Index
+from rkcal.core.sites import Sites
+
+_COLLINEAR = 1e-13  # a term whose own part is below this share of its size is only rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """A working basis, `raw` times `to_user`, whose coefficients b give the user's β = `to_user` b."""
+
+    kind: str | None  # None, "constant", "linear" or "custom"
+    raw: Callable[[Array], Array]  # the user's basis, with a row for each row of x
+    terms: list[str | int]
+    to_user: Array
+
+    @property
+    def name(self) -> str:
+        return "mu" if self.kind == "constant" else "beta"
+
+    def basis(self, rows: Array) -> Array:
+        return self.raw(rows) @ self.to_user
+
+    def orthogonalised(self, rows: Array) -> Self:
+        """The same trend on a basis that is sound even for Unix times. Only a flat prior is blind to that.
+
+        Raises `ValueError` if these rows cannot determine every term.
+        """
+        if not self.terms:
+            return self
+        factor = np.asarray(np.linalg.qr(self.raw(rows), mode="r"))
+        too_few_rows = len(factor) < len(self.terms)
+        if too_few_rows or np.any(abs(factor.diagonal()) <= _COLLINEAR * np.linalg.norm(factor, axis=0)):
+            raise ValueError(
+                f"The {len(self.terms)} terms of trend cannot be told apart on {len(rows)} distinct site(s). "
+                "Use fewer terms, or give beta a proper prior."
+            )
+        return replace(self, to_user=np.linalg.inv(factor / factor[0, 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearBasis:
+    intercept: bool
+    columns: Index  # the inputs that have a slope
+
+    def __call__(self, rows: Array) -> Array:
+        return np.hstack([np.ones((len(rows), int(self.intercept))), rows[:, self.columns]])
+
+
+@dataclass(frozen=True, eq=False)
+class _UserBasis:
+    function: Callable[[Any], Any]
+    x: Table | None
+
+    def __call__(self, rows: Array) -> Array:
+        try:
+            returned = self.function(None if self.x is None else self.x.like(rows))
+        except Exception as error:
+            raise ValueError(
+                f"trend must take x and return the basis matrix, but raised {error!r}."
+            ) from error
+        table = read_table(returned, "trend(x)")
+        table.require_finite()
+        if len(table.values) != len(rows):
+            raise ValueError(f"trend returned shape {table.values.shape} for {len(rows)} rows of x.")
+        return table.values
+
+
+def read_trend(trend: Any, x: Table | None, sites: Sites) -> Trend:
+    """The user's `trend` argument, on the user's own basis."""
+    if callable(trend):
+        basis = _UserBasis(trend, x)
+        count = basis(sites.rows).shape[1]
+        return Trend("custom", basis, list(range(count)), np.eye(count))
+    check_choice("trend", trend, [None, "constant", "linear"], also="a function that returns the basis")
+    columns = sites.active if trend == "linear" else sites.active[:0]
+    terms: list[str | int] = [] if trend is None else ["intercept"]
+    if x is not None:
+        terms.extend(x.names[j] for j in columns)
+    return Trend(trend, _LinearBasis(trend is not None, columns), terms, np.eye(len(terms)))

@@ -1,0 +1,126 @@
+"""Leave-one-out residuals and coverage."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtr, ndtri
+from scipy.stats import binom
+
+from rkcal._feedback import check_choice
+from rkcal.core import Array
+from rkcal.plot.canvas import (
+    COLOURS,
+    GUIDE,
+    Legend,
+    distinct_colours,
+    dots,
+    finish,
+    literal,
+    output_name,
+    panels,
+)
+from rkcal.results.pointwise import Observations
+from rkcal.results.result import Result
+
+_EXPECTED = "0.92"  # the grey of the region where a right model's values lie 95% of the time
+_FEW_DOTS = 300  # more are drawn smaller
+
+
+class _Residuals(NamedTuple):
+    predicted: Array
+    standardised: Array
+
+
+class _Series(NamedTuple):
+    name: str
+    colour: str
+    outputs: dict[str, _Residuals]
+
+
+def loo(models: object, *, leave_out: str = "row") -> Figure:
+    """Standardised leave-one-out residuals for each output, and how often the intervals cover.
+
+    It takes a result, an `Emulator` or a fitted kriging estimator, or a dict of them. Residuals should lie
+    mostly in the grey band, and the coverage near the diagonal. `leave_out` is as in `compare`.
+    """
+    check_choice("leave_out", leave_out, ["row", "site"])
+    series = _all_series(models, leave_out)
+    outputs = list(dict.fromkeys(output for one in series for output in one.outputs))
+    figure, axes = panels(len(outputs) + 1, None)
+    legend: Legend = {}
+    for output, ax in zip(outputs, axes, strict=False):
+        ax.axhspan(*ndtri([0.025, 0.975]), color=_EXPECTED, zorder=0)
+        for one in series:
+            if output in one.outputs:
+                predicted, standardised = one.outputs[output]
+                size = 4 if predicted.size < _FEW_DOTS else 2
+                legend[one.name] = dots(ax, predicted, standardised, one.colour, alpha=0.75, size=size)
+        ax.set(xlabel=literal(f"predicted {output}"), ylabel="standardised residual")
+    return finish(figure, None, legend | _coverage(axes[-1], series))
+
+
+def _coverage(ax: Axes, series: list[_Series]) -> Legend:
+    nominal = np.linspace(0, 1, 101)
+    for one in series:
+        standardised = np.concatenate([residuals.standardised for residuals in one.outputs.values()])
+        needed = np.sort(2 * ndtr(np.abs(standardised)) - 1)  # the least level whose interval covers each
+        ax.plot(nominal, np.searchsorted(needed, nominal, "right") / len(needed), color=one.colour)
+    lower, upper = np.array(binom.interval(0.95, len(needed), nominal)) / len(needed)
+    ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8, zorder=1)
+    ax.set(xlabel="probability of the interval", ylabel="share of values covered")
+    return {"expected 95% of the time": ax.fill_between(nominal, lower, upper, color=_EXPECTED, zorder=0)}
+
+
+def _all_series(models: object, leave_out: str) -> list[_Series]:
+    named = models if isinstance(models, Mapping) else {None: models}
+    if not named:
+        raise TypeError("Pass a result from fit() or sample(), or a dict of them by name.")
+    found = [
+        _of_result(one, leave_out) if isinstance(one, Result) else _of_kriging(one) for one in named.values()
+    ]
+    colours = distinct_colours([one.colour for one in found])
+    return [
+        _Series(one.name if name is None else str(name), colour, one.outputs)
+        for name, colour, one in zip(named, colours, found, strict=True)
+    ]
+
+
+def _of_result(result: Result, leave_out: str) -> _Series:
+    problem = result._problem
+    held_out = result._leave_one_out(leave_out, 0.95)
+    standardised = ndtri(np.clip(held_out.below, 1e-15, 1 - 1e-15))
+    observations = Observations(problem)
+    outputs = {}
+    for output in problem.outputs:
+        own = observations.of(output)
+        outputs[output_name(problem, output.column)] = _Residuals(held_out.mean[own], standardised[own])
+    return _Series(
+        problem.title(), COLOURS[problem.discrepancy.form, problem.discrepancy.constraint], outputs
+    )
+
+
+def _of_kriging(model: object) -> _Series:
+    # Both import scikit-learn, which the plots of results do without.
+    from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
+    from rkcal.simulators.emulator import Emulator
+
+    if isinstance(model, Emulator):
+        names = model._outputs
+        values, mean, sd = model._leave_one_out()
+    elif isinstance(model, RationalKriging | OrdinaryKriging | LimitKriging):
+        mean, sd = (one[:, None] for one in model.loo())
+        names, values = [model._output], model._y[:, None]
+    else:
+        raise TypeError(
+            f"loo takes a result, an Emulator or a fitted kriging estimator, not {type(model).__name__}. "
+            "For a Pipeline, pass its last step."
+        )
+    standardised = np.divide(values - mean, sd, out=np.zeros(sd.shape), where=sd > 0)
+    outputs = {
+        name: _Residuals(mean[:, k].ravel(), standardised[:, k].ravel()) for k, name in enumerate(names)
+    }
+    form = "rational" if isinstance(model, Emulator | RationalKriging) else "stationary"
+    return _Series(type(model).__name__, COLOURS[form, None], outputs)

@@ -1,0 +1,1 @@
+"""All that follows from a posterior: tables, predictions, comparison, display and storage."""

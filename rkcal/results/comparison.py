@@ -1,0 +1,134 @@
+"""Several models of the same data, side by side."""
+
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from rkcal import metrics
+from rkcal._feedback import check_choice, check_fraction, listing, warn
+from rkcal.core import Array
+from rkcal.inference.posterior import Approximate
+from rkcal.model.problem import Problem
+from rkcal.results.leave_one_out import LeaveOneOut
+from rkcal.results.pointwise import Observations
+from rkcal.results.result import Result
+
+Name = TypeVar("Name", bound=Hashable)
+
+_RELIABLE_K = 0.7
+
+
+def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: str = "row") -> pd.DataFrame:
+    """Each model's η, and how well it predicts measurements that it has not seen.
+
+    Parameters
+    ----------
+    results
+        Results on the same data, by name, from either `fit()` or `sample()`.
+    level
+        The probability of every interval.
+    leave_out
+        `"row"` leaves out one measurement at a time. `"site"` leaves out all that share an x, which is
+        the harder and fairer test where there are replicates.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per name. Each η has its estimate, `lower` and `upper`. `elpd_loo` is the log predictive
+        density (higher is better) and `se` its standard error; `elpd_diff` is the shortfall from the best
+        and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
+        several outputs are in units of each one's sd. `coverage` should be near `level`. A `pareto_k`
+        above 0.7 makes the row unreliable, and `note` gives any such reservation.
+    """
+    check_fraction("level", level)
+    check_choice("leave_out", leave_out, ["row", "site"])
+    _check_comparable(results, leave_out)
+    held_out = [result._leave_one_out(leave_out, level) for result in results.values()]
+    best = max((one.elpd for one in held_out), key=np.sum)
+    estimates = [_estimates(result, level) for result in results.values()]
+    scores = [
+        _scores(result._problem, one, best, level) | {"note": _note(result, one, leave_out)}
+        for result, one in zip(results.values(), held_out, strict=True)
+    ]
+    table = pd.concat([pd.DataFrame(estimates), pd.DataFrame(scores)], axis=1).set_axis(list(results))
+    doubtful = table.index[~(table["pareto_k"] <= _RELIABLE_K)]
+    if len(doubtful):
+        warn(
+            f"The leave-one-out figures of {listing(map(repr, doubtful))} are unreliable (Pareto k up to "
+            f"{table['pareto_k'].max():.2f}): a single {leave_out} sways the posterior, as an outlier or an end of "
+            "the range can. Look at rkcal.plot.loo, and do not rest a choice on a small difference."
+        )
+    return table
+
+
+def _check_comparable(results: Mapping[Name, Result], leave_out: str) -> None:
+    if not (
+        isinstance(results, Mapping) and results and all(isinstance(one, Result) for one in results.values())
+    ):
+        raise TypeError(
+            "compare takes a dict of results, such as {'RK-KOH': model.sample(), 'KOH': other.sample()}."
+        )
+    first_name, first = next(iter(results.items()))
+    for name, result in results.items():
+        result._require_callables()
+        if not _same_data(first._problem, result._problem, leave_out):
+            raise ValueError(
+                f"{first_name!r} and {name!r} are results on different data, so they cannot be compared."
+            )
+    if leave_out == "site" and len(first._problem.sites.rows) < 2:
+        raise ValueError("The data have one site, so it cannot be left out. Use leave_out='row'.")
+
+
+def _same_data(a: Problem, b: Problem, leave_out: str) -> bool:
+    """Models may use other columns of x, but a column that both have must agree."""
+    if not np.array_equal(a.y.values, b.y.values, equal_nan=True):
+        return False
+    mine, theirs = ({} if x is None else dict(zip(x.names, x.values.T, strict=True)) for x in (a.x, b.x))
+    if not all(np.array_equal(mine[name], theirs[name]) for name in mine.keys() & theirs.keys()):
+        return False
+    return leave_out == "row" or np.array_equal(a.sites.of_row, b.sites.of_row)
+
+
+def _estimates(result: Result, level: float) -> dict[str, float]:
+    summary = result.summary(level)
+    found = {}
+    for parameter, value in result.eta.items():
+        label = f"eta[{parameter}]"
+        found[label] = value
+        for end in ("lower", "upper"):
+            found[f"{label} {end}"] = summary.loc[label, end] if label in summary.index else value
+    return found
+
+
+def _scores(problem: Problem, held_out: LeaveOneOut, best: Array, level: float) -> dict[str, float | str]:
+    """`best` is the best model's elpd for each thing left out."""
+    observations = Observations(problem)
+    scale = np.array(problem.scales)[observations.columns] if len(problem.outputs) > 1 else 1.0
+    y, lower, upper = observations.values / scale, held_out.lower / scale, held_out.upper / scale
+    return {
+        "elpd_loo": held_out.elpd.sum(),
+        "se": _standard_error(held_out.elpd),
+        "elpd_diff": np.sum(best - held_out.elpd),
+        "diff_se": _standard_error(best - held_out.elpd),
+        "loo_rmse": metrics.rmse(y, held_out.mean / scale),
+        "interval_score": metrics.interval_score(y, lower, upper, level),
+        "coverage": float(np.mean((lower <= y) & (y <= upper))),
+        "pareto_k": held_out.pareto_k.max(),
+    }
+
+
+def _standard_error(terms: Array) -> float:
+    """Of their sum."""
+    return float(terms.std() * len(terms) ** 0.5)
+
+
+def _note(result: Result, held_out: LeaveOneOut, leave_out: str) -> str:
+    notes = []
+    if isinstance(result._posterior, Approximate):
+        notes.append("fit(): flattered by hyperparameters tuned on all the data")
+    unreliable = int(np.sum(~(held_out.pareto_k <= _RELIABLE_K)))
+    if unreliable:
+        notes.append(f"unreliable: Pareto k above {_RELIABLE_K} for {unreliable} {leave_out}(s)")
+    return "; ".join(notes)

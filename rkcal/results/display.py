@@ -1,0 +1,160 @@
+"""What the printouts of a model and of a result say."""
+
+import numpy as np
+import pandas as pd
+
+from rkcal.core import Array
+from rkcal.inference.posterior import Posterior, Sampled
+from rkcal.model.problem import Output, Problem
+from rkcal.priors.prior import Prior
+from rkcal.results.pages import Page, PrintedTable
+from rkcal.samplers.convergence import Convergence
+
+_DISCREPANCY_TERMS = {"rational": "ν δ(x) / r(x)ᵀĉ", "stationary": "ν δ(x)", None: ""}
+_BARELY_NARROWED = 0.8  # the interval's width over the prior's
+_INTERVAL = [0.025, 0.975]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _data(problem: Problem) -> str:
+    words = [_counted(int(np.isfinite(problem.y.values).sum()), "measurement")]
+    if len(problem.outputs) > 1:
+        words.append(f"of {len(problem.outputs)} outputs")
+    if len(problem.sites.rows) > 1:
+        words.append(f"at {len(problem.sites.rows):,} sites")
+    return " ".join(words)
+
+
+def model_page(problem: Problem) -> Page:
+    parameters = problem.parameters
+    rows = [
+        [f"eta[{name}]", str(prior), ""]
+        for name, prior in zip(parameters.names, parameters.priors.each, strict=True)
+    ]
+    for output in problem.outputs:
+        rows += _prior_rows(problem, output)
+    page = Page(
+        f"{problem.title()}: {_data(problem)}",
+        [_equation(problem), PrintedTable(["parameter", "prior", ""], rows)],
+    )
+    if problem.priors.correlated:
+        page.parts.append("Normal priors from one MvNormal keep their correlations.")
+    return page
+
+
+def _equation(problem: Problem) -> str:
+    trend = {None: "", "constant": "μ"}.get(problem.trend.kind, "b(x)ᵀβ")
+    terms = [problem.simulator.symbol, trend, _DISCREPANCY_TERMS[problem.discrepancy.form], "ε"]
+    laws = [f"δ ~ GP(0, {problem.discrepancy.kernel.name}(θ))"] if problem.processes else []
+    laws += dict.fromkeys(noise.law for noise in problem.noises)
+    return ",   ".join([f"y = {' + '.join(filter(None, terms))}", *laws])
+
+
+def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
+    priors, indices, trend = problem.priors.each, output.indices, problem.trend
+
+    def label(name: str, *inner: object) -> str:
+        parts = [output.name, *inner] if len(problem.outputs) > 1 else inner
+        return f"{name}[{', '.join(map(str, parts))}]" if parts else name
+
+    rows = [
+        [label("mu") if trend.name == "mu" else label("beta", term), str(priors[i]), "trend"]
+        for term, i in zip(trend.terms, indices.beta, strict=True)
+    ]
+    if problem.processes:
+        rows.append([label("tau"), str(priors[indices.tau]), "size of the discrepancy"])
+        for name, i in zip(problem.inputs, indices.theta, strict=True):
+            rows.append([label("theta", name), str(priors[i]), "its length scale"])
+    described = output.noise.describe_priors(problem.priors.take(indices.noise))
+    for parameter, prior in zip(output.noise.parameters, described, strict=True):
+        rows.append([label(parameter.name), prior, parameter.meaning])
+    return rows
+
+
+def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str]) -> Page:
+    """`verdict` says how far the path of inference can be trusted."""
+    problem = posterior.problem
+    path = "MCMC" if isinstance(posterior, Sampled) else "empirical Bayes"
+    page = Page(f"{problem.title()} by {path}: {_data(problem)}", [])
+    if problem.parameters.names:
+        page.parts.append(_estimates(posterior, summary))
+    page.parts.append(_sizes(posterior))
+    page.parts.extend(verdict)
+    page.parts.extend(f"Warning: {note}" for note in posterior.notes)
+    return page
+
+
+def verdict_on_chains(posterior: Sampled, convergence: Convergence) -> list[str]:
+    chains, draws = posterior.v.shape[:2]
+    sound = convergence.mixed and not convergence.divergences
+    table = convergence.table
+    return [
+        f"{'Converged' if sound else 'Not converged'}: {chains} chains of {draws} draws, "
+        f"R-hat ≤ {table['r_hat'].max():.3f}, ESS ≥ {table['ess'].min():.0f}, "
+        f"{convergence.divergences} divergences. Engine: {posterior.engine}."
+    ]
+
+
+def verdict_on_fit(problem: Problem) -> list[str]:
+    if not len(problem.layout.hyper):
+        return []
+    plugged = "θ, τ and σ are" if problem.processes else "σ is"
+    return [f"{plugged} plugged in, so the intervals can be too narrow. sample() avoids that."]
+
+
+def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
+    parameters = posterior.problem.parameters
+    centre = posterior.centre[posterior.problem.layout.eta]
+    rows = []
+    for name, prior, value in zip(parameters.names, parameters.priors.each, centre, strict=True):
+        label = f"eta[{name}]"
+        if prior.fixed:
+            cells = [f"{prior.median:.6g}", "", "", "fixed"]
+        else:
+            cells = _estimate(prior, value, *summary.loc[label, ["lower", "upper"]])
+        rows.append([name if parameters.named else label, *cells])
+    estimate = "mean" if isinstance(posterior, Sampled) else "mode"
+    return PrintedTable(["parameter", estimate, "95% interval", "width / prior's", ""], rows)
+
+
+def _estimate(prior: Prior, value: float, lower: float, upper: float) -> list[str]:
+    estimate, *ends = _figures([value, lower, upper], upper - lower)
+    if not prior.proper:
+        return [estimate, " to ".join(ends), "", ""]
+    share = (upper - lower) / np.ptp(prior.quantile(_INTERVAL))
+    remark = "barely narrowed: the data say little about it" if share > _BARELY_NARROWED else ""
+    return [estimate, " to ".join(ends), f"{share:.0%}" if share >= 0.01 else "<1%", remark]
+
+
+def _figures(values: list[float], width: float) -> list[str]:
+    """Numbers to the digits that their uncertainty warrants: about three of the interval's width."""
+    magnitude = np.log10((max(map(abs, values)) + 1e-300) / (width + 1e-300))
+    digits = int(np.clip(magnitude + 3.5, 3, 15))
+    return [f"{value:.{digits}g}" for value in values]
+
+
+def _sizes(posterior: Posterior) -> PrintedTable:
+    """The discrepancy's size beside the noise's, which is the root mean square over the measurements."""
+    problem = posterior.problem
+    v = posterior.flat if isinstance(posterior, Sampled) else posterior.centre[None]
+    rows = []
+    for output in problem.outputs:
+        cells = [output.name if problem.y.labels or len(problem.outputs) > 1 else "y"]
+        if problem.processes:
+            cells.append(_size(v[:, output.indices.tau]))
+        sd = output.noise.sd_at_data(v[:, output.indices.noise], output.measured.rows)
+        rows.append([*cells, _size(np.sqrt(np.einsum("ij,ij->i", sd, sd) / sd.shape[1]))])
+    head = (
+        ["output", "discrepancy (tau)", "noise (sigma)"] if problem.processes else ["output", "noise (sigma)"]
+    )
+    return PrintedTable(head, rows)
+
+
+def _size(draws: Array) -> str:
+    if not np.ptp(draws):
+        return f"{draws[0]:.3g}"
+    lower, upper = np.quantile(draws, _INTERVAL)
+    return f"{draws.mean():.3g} ({lower:.2g} to {upper:.2g})"

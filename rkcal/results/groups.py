@@ -1,0 +1,109 @@
+"""A posterior as ArviZ's groups."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from rkcal._version import __version__
+from rkcal.core import Array
+from rkcal.inference.posterior import Posterior, Sampled
+from rkcal.model.problem import Problem
+from rkcal.model.variables import Variable, free_indices, variables
+from rkcal.results import pointwise
+from rkcal.results.prediction import Predictor
+from rkcal.results.priors import log_priors, prior_draws
+
+Groups = dict[str, xr.Dataset]
+
+MOST_OBSERVATIONS = 5_000  # for a log likelihood that nobody asked for
+_PRIOR_DRAWS = 500
+_SAMPLE = ("chain", "draw")
+
+
+def _dataset(data: Mapping[str, object], coords: Mapping[str, object] | None = None) -> xr.Dataset:
+    attrs = {"inference_library": "rkcal", "inference_library_version": __version__}
+    found = xr.Dataset(data, coords, attrs).copy(deep=True)
+    counted = [name for name in (*_SAMPLE, "observation") if name in found.dims and name not in found.coords]
+    return found.assign_coords({name: np.arange(found.sizes[name]) for name in counted})
+
+
+def _of_variables(named: dict[str, Variable]) -> xr.Dataset:
+    coords = {dim: labels for variable in named.values() for dim, labels in variable.coords.items()}
+    return _dataset({name: ((*_SAMPLE, *one.coords), one.values) for name, one in named.items()}, coords)
+
+
+def _of_y(values: Array) -> xr.Dataset:
+    return _dataset({"y": ((*_SAMPLE, "observation")[-values.ndim :], values)})
+
+
+def _measured(problem: Problem, v: Array, reality: Array, rng: np.random.Generator) -> Array:
+    """A repeat of each observation, for each row of v and of the stacked `reality`."""
+    observations = pointwise.Observations(problem)
+    sd = np.empty((len(v), len(observations)))
+    for output in problem.outputs:
+        sd[:, observations.of(output)] = output.noise.sd_at_data(
+            v[:, output.indices.noise], output.measured.rows
+        )
+    return reality[:, problem.stacking.of(observations.columns, observations.sites)] + rng.normal(0, sd)
+
+
+def basic_groups(posterior: Posterior) -> Groups:
+    """Those that every result has."""
+    problem = posterior.problem
+    observations = pointwise.Observations(problem)
+    groups = {"posterior": _of_variables(posterior.variables())}
+    if isinstance(posterior, Sampled):
+        statistics = posterior.draws.statistics
+        groups["sample_stats"] = _dataset({name: (_SAMPLE, values) for name, values in statistics.items()})
+    groups["observed_data"] = _of_y(observations.values)
+    constants: dict[str, object] = {
+        "row": ("observation", observations.rows),
+        "output_number": ("observation", observations.columns),
+    }
+    coords = {}
+    if problem.x is not None:
+        constants["x"] = (("observation", "column"), problem.x.values[observations.rows])
+        coords["column"] = problem.x.names
+    groups["constant_data"] = _dataset(constants, coords)
+    if len(observations) <= MOST_OBSERVATIONS:
+        groups |= _log_likelihood(posterior)
+    return groups
+
+
+def _log_likelihood(posterior: Posterior) -> Groups:
+    return {"log_likelihood": _of_y(pointwise.log_likelihood(posterior))}
+
+
+def _log_prior(posterior: Posterior) -> Groups:
+    problem = posterior.problem
+    densities = log_priors(problem, posterior.v)
+    named = {
+        name: Variable(densities[..., indices], coords, np.asarray(problem.layout.is_free[indices]))
+        for name, (indices, coords) in free_indices(problem).items()
+    }
+    return {"log_prior": _of_variables(named)}
+
+
+def _posterior_predictive(posterior: Posterior) -> Groups:
+    problem, rng = posterior.problem, np.random.default_rng(0)
+    reality = Predictor(posterior, problem.sites.rows, "reality").draws(np.arange(len(posterior.flat)), rng)
+    measured = _measured(problem, posterior.flat, reality, rng)
+    return {"posterior_predictive": _of_y(measured.reshape(*posterior.v.shape[:2], -1))}
+
+
+def _prior_predictive(posterior: Posterior) -> Groups:
+    problem, rng = posterior.problem, np.random.default_rng(0)
+    v, geomean, reality = prior_draws(problem, _PRIOR_DRAWS, rng)
+    return {
+        "prior": _of_variables(variables(problem, v[None], geomean[None])),
+        "prior_predictive": _of_y(_measured(problem, v, reality, rng)[None]),
+    }
+
+
+OPTIONAL_GROUPS = {
+    "posterior_predictive": _posterior_predictive,
+    "prior_predictive": _prior_predictive,
+    "log_likelihood": _log_likelihood,
+    "log_prior": _log_prior,
+}

@@ -1,0 +1,86 @@
+"""Leave-one-out prediction by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from rkcal import _compat
+from rkcal.core import Array
+from rkcal.core.mixture import mixture_quantiles
+from rkcal.inference.posterior import Posterior
+from rkcal.model.noise.interface import HeldOut, SitePredictions
+from rkcal.results import pointwise
+
+_RESAMPLED = 500  # components of the mixture whose quantiles are the interval
+_CONSTANT = 1e-9  # a log density that varies less between the draws needs no smoothing
+
+
+class LeaveOneOut(NamedTuple):
+    """The first two have a value for each thing left out, and the others for each observation."""
+
+    elpd: Array
+    pareto_k: Array
+    mean: Array
+    lower: Array
+    upper: Array
+    below: Array  # the predictive probability of a lower value than the one observed
+
+
+class _Weights(NamedTuple):
+    """For each thing left out."""
+
+    of_draws: Array  # as (draw, thing)
+    elpd: Array
+    pareto_k: Array
+
+
+def leave_one_out(posterior: Posterior, efficiency: float, whole_sites: bool, level: float) -> LeaveOneOut:
+    """`efficiency` is the draws' ESS over their number."""
+    observations = pointwise.Observations(posterior.problem)
+    sites = pointwise.site_predictions(posterior)
+    elpd, pareto_k, mean, lower, upper, below = np.zeros((6, len(observations)))
+    if whole_sites:
+        by_site = _weights(_site_log_densities(posterior, sites), efficiency)
+        elpd, pareto_k = by_site.elpd, by_site.pareto_k
+    for numbers, held_out in pointwise.held_out(posterior, sites, whole_sites):
+        if whole_sites:
+            weights = by_site.of_draws[:, observations.sites[numbers]]
+        else:
+            weights, elpd[numbers], pareto_k[numbers] = _weights(held_out.log_density, efficiency)
+        mean[numbers] = np.sum(weights * held_out.mean, axis=0)
+        lower[numbers], upper[numbers] = _interval(held_out, weights, level)
+        below[numbers] = np.sum(
+            weights * ndtr((observations.values[numbers] - held_out.mean) / held_out.sd), axis=0
+        )
+    return LeaveOneOut(elpd, pareto_k, mean, lower, upper, below)
+
+
+def _site_log_densities(posterior: Posterior, sites: SitePredictions) -> Array:
+    """Of all outputs' measurements at each site, as (draw, site)."""
+    stacking, observations = posterior.problem.stacking, pointwise.Observations(posterior.problem)
+    stacked = stacking.of(observations.columns, observations.sites)
+    found = np.zeros(sites.mean.shape)
+    for numbers, held_out in pointwise.held_out(posterior, sites, whole_sites=True):
+        found[:, stacked[numbers]] = held_out.log_density
+    return stacking.split(found).sum(axis=1)
+
+
+def _weights(log_density: Array, efficiency: float) -> _Weights:
+    log_weights = np.full(log_density.shape, -np.log(len(log_density)))
+    pareto_k = np.zeros(log_density.shape[1])
+    varies = np.ptp(log_density, axis=0) > _CONSTANT
+    if varies.any():
+        by_thing = np.ascontiguousarray(log_density[:, varies].T)
+        smoothed, pareto_k[varies] = _compat.smoothed_weights(by_thing, efficiency)
+        log_weights[:, varies] = smoothed.T - logsumexp(smoothed, axis=1)
+    return _Weights(np.exp(log_weights), logsumexp(log_weights + log_density, axis=0), pareto_k)
+
+
+def _interval(held_out: HeldOut, weights: Array, level: float) -> Array:
+    """Rows of lower and upper ends, from a systematic resample of the weighted draws."""
+    marks = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
+    picks = np.transpose([np.searchsorted(column, marks) for column in weights.cumsum(axis=0).T])
+    means = np.take_along_axis(held_out.mean, picks, axis=0)
+    sds = np.take_along_axis(held_out.sd, picks, axis=0)
+    return mixture_quantiles(means, sds, np.array([1 - level, 1 + level]) / 2)

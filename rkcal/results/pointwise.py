@@ -1,0 +1,90 @@
+"""Each measurement's distribution given all the others and the parameters (Bürkner, Gabry and Vehtari 2021)."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal._feedback import tracked
+from rkcal.core import Array, Index
+from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.model.noise.interface import HeldOut, SitePredictions
+from rkcal.model.problem import Output, Problem
+
+_BATCH = 500  # rows at a time, each with a number for every draw
+
+
+class Observations:
+    """The measured numbers of y, counted row after row."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.rows, self.columns = np.nonzero(~np.isnan(problem.y.values))
+        self.values = problem.y.values[self.rows, self.columns]
+        self.sites = problem.sites.of_row[self.rows]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def of(self, output: Output) -> Index:
+        """The numbers of one output's measurements, in their own order."""
+        return np.flatnonzero(self.columns == output.column)
+
+
+class Batch(NamedTuple):
+    observations: Index
+    held_out: HeldOut
+
+
+def site_predictions(posterior: Posterior) -> SitePredictions:
+    """For each draw, every site's mean measurement given the other sites', as stacked vectors."""
+    shape = (len(posterior.flat), posterior.problem.stacking.size)
+    alpha, precision = np.zeros(shape), np.ones(shape)  # C⁻¹e, and the diagonal of C⁻¹
+    if isinstance(posterior, Approximate):
+        _solve_once(posterior, alpha, precision)
+    else:
+        _solve_for_each_draw(posterior, alpha, precision)
+    variance = 1 / np.maximum(precision, 1e-300)
+    return SitePredictions(posterior.problem.means - alpha * variance, variance)
+
+
+def _solve_once(posterior: Approximate, alpha: Array, precision: Array) -> None:
+    problem = posterior.problem
+    beta = problem.layout.beta.ravel()
+    trends = posterior.flat[:, beta] @ problem.trend_slopes(problem.basis, beta).T
+    residuals = problem.means - posterior.values(slice(None)) - trends
+    for covariance in posterior.whitener.blocks:
+        stacked = covariance.block.stacked
+        alpha[:, stacked] = covariance.solver.solve(residuals[:, stacked].T).T
+        precision[:, stacked] = covariance.solver.inverse_diagonal()
+
+
+def _solve_for_each_draw(posterior: Posterior, alpha: Array, precision: Array) -> None:
+    from rkcal.samplers.likelihood import Likelihood  # it loads Numba, which `fit()` does without
+
+    problem = posterior.problem
+    likelihood = Likelihood(problem, integrate=False)
+    for i, v in enumerate(tracked(posterior.flat, "Conditioning")):
+        terms = likelihood(v, posterior.values(i), problem.f_covariance(v))
+        for block, term in zip(problem.blocks, terms, strict=True):
+            alpha[i, block.stacked] = term.alpha
+            precision[i, block.stacked] = term.inverse_diagonal
+
+
+def held_out(posterior: Posterior, sites: SitePredictions, whole_sites: bool) -> Iterator[Batch]:
+    """Every observation, predicted without itself or without its output's whole site."""
+    observations = Observations(posterior.problem)
+    for output in posterior.problem.outputs:
+        numbers = observations.of(output)
+        draws = posterior.flat[:, output.indices.noise]
+        own = SitePredictions(sites.mean[:, output.stacked], sites.variance[:, output.stacked])
+        for start in tracked(range(0, len(numbers), _BATCH), "Leaving out"):
+            rows = slice(start, start + _BATCH)
+            yield Batch(numbers[rows], output.noise.held_out(draws, own, rows, whole_sites))
+
+
+def log_likelihood(posterior: Posterior) -> Array:
+    """As (chain, draw, observation)."""
+    found = np.empty((len(posterior.flat), len(Observations(posterior.problem))))
+    for batch in held_out(posterior, site_predictions(posterior), whole_sites=False):
+        found[:, batch.observations] = batch.held_out.log_density
+    return found.reshape(*posterior.v.shape[:2], -1)

@@ -1,0 +1,224 @@
+"""Condition on the data, and carry the posterior to any rows of x."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from rkcal._feedback import tracked, warn
+from rkcal.core import Array, Index
+from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.model.covariance import BlockCovariance, Whitener
+from rkcal.model.layout import Stacking
+from rkcal.simulators.absent import NoSimulator
+from rkcal.simulators.differences import Differences
+
+COMPONENTS = 640  # posterior draws in a predictive mixture
+
+_HOPELESS = 100  # if f fails on the new rows for so many draws in a row from the start, it is no chance
+_ROUNDING = 1e-13  # of a conditional covariance, as a share of the prior's variances
+
+
+class Mixture(NamedTuple):
+    """An equal mixture of normals, with a component in each row."""
+
+    means: Array
+    variances: Array
+    v: Array
+
+
+class _Shared(NamedTuple):
+    """The covariance between a block's data and its outputs' values on the new rows."""
+
+    stacked: Index  # where those values lie
+    cross: Array  # (data, new); of size 0 if they share nothing
+    own: Array  # the new values' variances, or their joint covariance
+
+
+class _Tangent(NamedTuple):
+    """A value at the mode in the first column, and its slopes in `Layout.linearised` in the others."""
+
+    mean: Array  # on the new rows, before conditioning
+    residual: Array  # on the sites
+
+
+class Predictor:
+    """One of "reality", "model" or "discrepancy" on distinct sorted rows, as stacked vectors."""
+
+    def __init__(self, posterior: Posterior, rows: Array, of: str) -> None:
+        problem = posterior.problem
+        self.posterior = posterior
+        self.problem = problem
+        self.rows = rows
+        self.stacking = Stacking(len(problem.outputs), len(rows))
+        self.with_discrepancy = of != "model"
+        self.simulator = (
+            NoSimulator(len(problem.outputs)) if of == "discrepancy" else problem.simulator.fresh()
+        )
+        self.response = self.simulator.at(rows, needed=False)
+        self.f_is_known = of != "discrepancy" and np.array_equal(rows, problem.sites.rows)
+        basis = problem.trend.basis(rows)
+        self.basis = basis if self.with_discrepancy else np.zeros_like(basis)
+
+    def mixture(self) -> Mixture:
+        """The predictive distribution of each value."""
+        posterior = self.posterior
+        if isinstance(posterior, Approximate):
+            mean, residual = self._tangent(posterior)
+            variance = self._condition(posterior.whitener, mean, residual)
+            variance += np.sum((mean[:, 1:] @ posterior.normal.covariance_factor) ** 2, axis=1)
+            mixture = Mixture(mean[None, :, 0], variance[None], posterior.centre[None])
+        else:
+            mixture = self._for_each(self._representative(), self._condition)
+        self._warn_of_gaps(mixture.means)
+        return mixture
+
+    def draws(self, chosen: Index, rng: np.random.Generator) -> Array:
+        """A joint draw for each chosen row of the posterior's draws."""
+        posterior = self.posterior
+
+        def add_draw(whitener: Whitener, mean: Array, residual: Array) -> Array:
+            self._add_conditional_draw(whitener, mean, residual, rng)
+            return np.zeros(len(mean))
+
+        if isinstance(posterior, Approximate):
+            offsets = (posterior.flat[chosen] - posterior.centre)[:, self.problem.layout.linearised]
+            coefficients = np.column_stack([np.ones(len(chosen)), offsets]).T
+            mean, residual = (matrix @ coefficients for matrix in self._tangent(posterior))
+            add_draw(posterior.whitener, mean, residual)
+            draws = mean.T
+        else:  # draws at which f fails are replaced by others
+            draws = np.resize(self._for_each(chosen, add_draw).means, (len(chosen), self.stacking.size))
+        self._warn_of_gaps(draws)
+        return draws
+
+    def _representative(self) -> Index:
+        """Draws at even quantiles of the first free parameter, which beat as many random ones."""
+        order = np.argsort(self.posterior.flat[:, self.problem.layout.free[0]], kind="stable")
+        count = min(COMPONENTS, len(order))
+        return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+
+    def _f(self, v: Array, on_sites: Array) -> Array | None:
+        return on_sites if self.f_is_known else self.response.values(v[self.problem.layout.eta])
+
+    def _failure(self) -> ValueError:
+        return ValueError(f"f cannot be evaluated on these rows of x: {self.simulator.tally.first}.")
+
+    def _for_each(self, chosen: Index, condition: Callable[[Whitener, Array, Array], Array]) -> Mixture:
+        """A component for each chosen draw at which f works. `condition` changes a mean, and gives a variance."""
+        problem = self.problem
+        components: list[Mixture] = []
+        for count, i in enumerate(tracked(chosen, "Predicting"), 1):
+            v, on_sites = self.posterior.flat[i], self.posterior.values(i)
+            values = self._f(v, on_sites)
+            if values is None:
+                if not components and count >= min(len(chosen), _HOPELESS):
+                    raise self._failure()
+                continue
+            mean = values + problem.trend_at(self.basis, v)
+            variance = np.zeros(len(mean))
+            if self.with_discrepancy or self.simulator.uncertain:
+                variance = condition(
+                    Whitener.at(problem, v, integrate=False), mean, problem.residual(v, on_sites)
+                )
+            components.append(Mixture(mean, variance, v))
+        if len(components) < len(chosen):
+            warn(
+                f"f failed for {len(chosen) - len(components)} of {len(chosen)} draws, which the prediction "
+                f"leaves out. The first: {self.simulator.tally.first}."
+            )
+        return Mixture(*map(np.array, zip(*components, strict=True)))
+
+    def _tangent(self, posterior: Approximate) -> _Tangent:
+        problem, layout, normal = self.problem, self.problem.layout, posterior.normal
+        values = self._f(normal.v, normal.values)
+        if values is None:
+            raise self._failure()
+        slopes = normal.slopes
+        if not self.f_is_known:
+            differences = Differences(problem.priors.take(layout.all_eta), normal.steps)
+            slopes = self.response.jacobian(normal.v[layout.eta], values, differences)
+        beta = np.concatenate([layout.searched_beta, layout.integrated])
+        mean = values + problem.trend_at(self.basis, normal.v)
+        residual = problem.residual(normal.v, normal.values)
+        return _Tangent(
+            np.column_stack([mean, slopes, problem.trend_slopes(self.basis, beta)]),
+            np.column_stack([residual, -normal.slopes, -problem.trend_slopes(problem.basis, beta)]),
+        )
+
+    def _condition(self, whitener: Whitener, mean: Array, residual: Array) -> Array:
+        """Add what the residual teaches to `mean`, in place, and return the variance that is left.
+
+        Both may have columns.
+        """
+        variance = np.zeros(self.stacking.size)
+        for covariance in whitener.blocks:
+            shared = self._shared(covariance, joint=False)
+            variance[shared.stacked] = shared.own
+            if shared.cross.size:
+                shift, explained = covariance.solver.condition(
+                    shared.cross, residual[covariance.block.stacked]
+                )
+                mean[shared.stacked] += shift
+                variance[shared.stacked] -= np.einsum("ij,ij->j", explained, explained)
+        return np.maximum(variance, 0)
+
+    def _add_conditional_draw(
+        self, whitener: Whitener, mean: Array, residual: Array, rng: np.random.Generator
+    ) -> None:
+        """As `_condition`, but add a joint draw of what is left to each column of `mean`."""
+        for covariance in whitener.blocks:
+            shared = self._shared(covariance, joint=True)
+            remaining = shared.own
+            if shared.cross.size:
+                shift, explained = covariance.solver.condition(
+                    shared.cross, residual[covariance.block.stacked]
+                )
+                mean[shared.stacked] += shift
+                remaining = shared.own - explained.T @ explained
+            if shared.own.any():
+                factor = semidefinite_factor(remaining, shared.own.diagonal())
+                mean[shared.stacked] += factor @ rng.standard_normal((factor.shape[1], *mean.shape[1:]))
+
+    def _shared(self, covariance: BlockCovariance, joint: bool) -> _Shared:
+        problem, block, v = self.problem, covariance.block, covariance.v
+        stacked = np.concatenate([self.stacking.whole(output.column) for output in block.outputs])
+        crosses, owns = [], []
+        if self.with_discrepancy and covariance.discrepancies:
+            points = problem.sites.scaled(self.rows)
+            parts = [
+                covariance.discrepancies[output.column].towards(points, joint) for output in block.outputs
+            ]
+            for output, part in zip(block.outputs, parts, strict=True):
+                for matrix in part:
+                    matrix *= v[output.indices.tau] ** 2
+            crosses.append(parts[0].cross if len(parts) == 1 else block_diag(*(part.cross for part in parts)))
+            owns.append(
+                block_diag(*(part.own for part in parts))
+                if joint
+                else np.hstack([part.own for part in parts])
+            )
+        if self.simulator.uncertain:
+            simulator, eta, rows = self.simulator, v[problem.layout.eta], self.rows
+            owns.append(
+                simulator.cross_covariance(eta, rows, rows) if joint else simulator.variance(eta, rows)
+            )
+            if self.with_discrepancy:
+                crosses.append(simulator.cross_covariance(eta, problem.sites.rows, rows)[block.stacked])
+        cross = sum(crosses[1:], crosses[0]) if crosses else np.empty(0)
+        return _Shared(stacked, cross, sum(owns[1:], owns[0]) if owns else np.zeros(len(stacked)))
+
+    def _warn_of_gaps(self, means: Array) -> None:
+        missing = ~np.isfinite(self.stacking.split(means)).all(axis=(0, 1))
+        if missing.any():
+            warn(
+                f"f returned NaN or inf at x = {self.rows[missing][0].tolist()}, so there is no prediction there."
+            )
+
+
+def semidefinite_factor(covariance: Array, prior_variances: Array) -> Array:
+    """A factor, with as few columns as will do, of a covariance that rounding may have left indefinite."""
+    scale = np.sqrt(np.maximum(prior_variances, 1e-300))
+    factor, pivots, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], tol=_ROUNDING, lower=True)
+    return np.tril(factor)[np.argsort(pivots), :rank] * scale[:, None]

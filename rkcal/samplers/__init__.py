@@ -1,0 +1,1 @@
+"""MCMC: the engines behind `Calibration.sample`, and the policy that runs them."""

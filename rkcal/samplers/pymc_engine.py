@@ -1,0 +1,81 @@
+"""`pm.sample` on the model's own graph, so that ĉ is computed inside it."""
+
+import importlib.util
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+
+from rkcal.graph.model import build_model
+from rkcal.inference.marginal import Mode
+from rkcal.inference.modes import Modes
+from rkcal.model.problem import Problem
+from rkcal.model.variables import labelled_indices, to_user_basis
+from rkcal.samplers.importing import read_draws
+from rkcal.samplers.interface import CHEAP, Engine, Run, Settings, tail_thinning
+
+_NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+_JAX_SAMPLERS = ("numpyro", "blackjax")
+_RESERVED = ("model", "return_inferencedata", "var_names")  # rkcal needs all the draws of its own model
+_MARGIN = 0.01  # of the prior's spread: how far from a bound the chains start, since no transform reaches it
+
+
+def check_options(options: Mapping[str, object]) -> None:
+    """Refuse, before any long work, what `pm.sample` could not be given."""
+    for name in _RESERVED:
+        if name in options:
+            raise TypeError(
+                f"sample(engine='pymc') cannot take {name}=. Call pm.sample on to_pymc() yourself, and give its "
+                "draws to Calibration.result."
+            )
+    sampler = options.get("nuts_sampler")
+    if sampler is not None and sampler not in _NUTS_SAMPLERS:
+        raise ValueError(
+            f"nuts_sampler={sampler!r} is not known. Choose from {', '.join(map(repr, _NUTS_SAMPLERS))}."
+        )
+    if sampler in _JAX_SAMPLERS and importlib.util.find_spec(str(sampler)) is None:
+        extra = "rkcal's optional extra 'jax'" if sampler == "numpyro" else "it"
+        raise ImportError(f"nuts_sampler={sampler!r} needs the package {sampler}. Install {extra}.")
+
+
+class PyMCEngine(Engine):
+    """`options` go to `pm.sample`. Its sampler is nutpie unless they say otherwise."""
+
+    def __init__(self, modes: Modes, options: Mapping[str, object]) -> None:
+        self.problem = modes.problem
+        self.options = {"nuts_sampler": "nutpie"} | dict(options)
+        self.name = f"PyMC ({self.options['nuts_sampler']})"
+        self.model = build_model(self.problem)
+        _start_at(self.model, self.problem, modes.best)
+        self.repeatable = self.problem.matrix_size**3 < CHEAP
+        self.thinning = tail_thinning(modes)
+
+    def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
+        arguments = {
+            "draws": settings.draws * settings.thin,
+            "tune": settings.tune,
+            "chains": settings.chains,
+            "cores": settings.cores,
+            "target_accept": settings.target_accept,
+            "random_seed": int(rng.integers(2**30)),
+            "progressbar": show,
+            "compute_convergence_checks": False,  # rkcal makes its own
+        }
+        idata = pm.sample(model=self.model, **arguments | self.options)
+        draws = read_draws(self.problem, idata, settings.thin)
+        return Run(draws, interrupted=draws.v.shape[:2] != (settings.chains, settings.draws))
+
+
+def _start_at(model: pm.Model, problem: Problem, mode: Mode) -> None:
+    """Start η and the hyperparameters at a mode. PyMC jitters each chain about that."""
+    low, high = problem.priors.bounds
+    margin = _MARGIN * np.minimum([prior.spread for prior in problem.priors.each], high - low)
+    inside = np.where(mode.v <= low, low + margin, np.where(mode.v >= high, high - margin, mode.v))
+    v = to_user_basis(problem, inside)
+    starts = {}
+    for name, (indices, _) in labelled_indices(problem).items():
+        starts[name] = v[indices]
+        starts |= {f"{name}_{i}": v[index] for i, index in enumerate(indices.ravel())}
+    for variable in model.free_RVs:
+        if variable.name in starts:
+            model.set_initval(variable, starts[variable.name])

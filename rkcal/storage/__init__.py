@@ -1,0 +1,1 @@
+"""A result as one netCDF file, in every version of that format."""
