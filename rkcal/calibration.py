@@ -12,7 +12,6 @@ from rkcal._tables import read_table
 from rkcal.core import Tick
 from rkcal.inference.fitting import fit
 from rkcal.inference.modes import Modes
-from rkcal.inference.orthogonal import with_constraint
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
 from rkcal.priors.reading import is_symbolic
@@ -184,9 +183,9 @@ class Calibration:
 
         `result` turns its draws into a `Result`.
         """
-        from rkcal.graph.model import build_model
+        from rkcal.samplers.pymc_engine import graph_of
 
-        return build_model(with_constraint(self._problem.fresh()))
+        return graph_of(self._problem)
 
     def result(self, idata: Any) -> Result:
         """A full `Result` from any sampler's draws of `to_pymc()`.

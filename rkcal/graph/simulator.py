@@ -16,7 +16,7 @@ from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import DifferentiableResponse
-from rkcal.simulators.probing import agrees
+from rkcal.simulators.recording import agrees
 
 
 class SimulatorTerm(NamedTuple):

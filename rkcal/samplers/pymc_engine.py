@@ -9,6 +9,7 @@ import pymc as pm
 from rkcal.graph.model import build_model
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
+from rkcal.inference.orthogonal import with_constraint
 from rkcal.model.problem import Problem
 from rkcal.model.variables import labelled_indices, to_user_basis
 from rkcal.samplers.importing import read_draws
@@ -36,6 +37,11 @@ def check_options(options: Mapping[str, object]) -> None:
     if sampler in _JAX_SAMPLERS and importlib.util.find_spec(str(sampler)) is None:
         extra = "rkcal's optional extra 'jax'" if sampler == "numpyro" else "it"
         raise ImportError(f"nuts_sampler={sampler!r} needs the package {sampler}. Install {extra}.")
+
+
+def graph_of(problem: Problem) -> pm.Model:
+    """What `to_pymc()` returns."""
+    return build_model(with_constraint(problem.fresh()))
 
 
 class PyMCEngine(Engine):

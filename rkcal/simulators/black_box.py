@@ -7,7 +7,7 @@ from rkcal.core import Array, Mask
 from rkcal.simulators.differences import Values
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import Response, Simulator, Tally
-from rkcal.simulators.probing import record
+from rkcal.simulators.recording import record
 from rkcal.simulators.traced import TracedResponse
 
 

@@ -1,7 +1,6 @@
-"""Find out, in a few calls, whether f works, what it is written in, and whether it can be taped."""
+"""Find out, in a few calls, whether f works, and what it is written in."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,12 +16,10 @@ from rkcal.priors.reading import Parameters, is_symbolic
 from rkcal.simulators.function import Function
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.symbolic import SymbolicFunction
-from rkcal.simulators.tracing import Recorder, Tape
 
 # f may fail over much of its prior, so it gets this many values of η at which to work once.
 _TRIALS_TO_WORK = 17
 # Another form of f is compared with it at this many, and may differ by rounding alone.
-_TRIALS_TO_AGREE = 7
 _ROUNDING = 1e-9  # of an output's largest value
 # An adaptive solver's answer moves a little with the other rows, and a random f's moves anyway.
 _SOLVER_ERROR = 1e-4  # of an output's range
@@ -77,43 +74,6 @@ def checked_function(
     ) from failures[0].cause
 
 
-def agrees(function: Function, rows: Array, other: Callable[[Array], Array]) -> bool:
-    """Whether `other`, from η to a (rows, outputs) matrix, gives f's values wherever in the prior f has any."""
-    plain = _untallied(function, rows, needed=False)
-    matches = 0
-    for eta in trial_values(function.parameters, _TRIALS_TO_AGREE):
-        values = plain(eta)
-        if values is None:
-            continue
-        size = np.abs(values, where=np.isfinite(values), out=np.zeros_like(values)).max(axis=0) + 1e-300
-        with np.errstate(all="ignore"):
-            if not np.allclose(other(eta) / size, values / size, rtol=0, atol=_ROUNDING, equal_nan=True):
-                return False
-        matches += 1
-    return matches > 1
-
-
-def record(function: Function, rows: Array) -> Tape | None:
-    """f on these rows as a tape that matches it; None if f is a black box."""
-    recorder = Recorder()
-    eta = recorder.lift(np.zeros(len(function.parameters.priors)))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the tracer, not about the user's numbers
-            returned = function.traced(rows, eta)
-        results = as_columns(recorder.structure(returned), len(rows), function.outputs).values
-        tape = recorder.finish(results)
-    except Exception:
-        return None
-
-    from rkcal.compiled.entries import forward  # Numba is slow to import, and `fit()` does without it
-
-    def run_tape(eta: Array) -> Array:
-        return forward(tape.steps, tape.constants, eta)[tape.results, 0]
-
-    return tape if agrees(function, rows, run_tape) else None
-
-
 def _holds_symbols(returned: object) -> bool:
     """Whether there is a PyTensor variable anywhere in what f returned."""
     if isinstance(returned, Mapping):
@@ -126,7 +86,7 @@ def _holds_symbols(returned: object) -> bool:
     return is_symbolic(returned)
 
 
-def _untallied(function: Function, rows: Array, needed: bool) -> Callable[[Array], Array | None]:
+def untallied(function: Function, rows: Array, needed: bool) -> Callable[[Array], Array | None]:
     """The map from η to f's (rows, outputs) matrix, or to None. Its failures are not held against f."""
     call = function.fresh().guarded(rows, needed)
 
@@ -141,13 +101,13 @@ def _check_rows_are_independent(
     function: Function, rows: Array, sites: Sites, eta: Array, on_sites: Array
 ) -> None:
     """Refuse an f whose values on the user's own `rows` are not those that it gave `on_sites`."""
-    on_rows = _untallied(function, rows, needed=True)(eta)
+    on_rows = untallied(function, rows, needed=True)(eta)
     if on_rows is None:  # an ODE solver may well refuse repeated or unsorted times
         return
     tolerance = _SOLVER_ERROR * np.ptp(on_sites, axis=0) + _ROUNDING * np.abs(on_sites).max(axis=0)
     difference = np.abs(on_rows - on_sites[sites.of_row])
     if (difference > tolerance).any():
-        again = _untallied(function, sites.rows, needed=True)(eta)
+        again = untallied(function, sites.rows, needed=True)(eta)
         if again is not None:
             tolerance = tolerance + _NOISE_MARGIN * np.abs(again - on_sites).max(axis=0)
     if (difference > tolerance).any():

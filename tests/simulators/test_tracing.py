@@ -10,7 +10,7 @@ from scipy import special
 
 import rkcal
 from rkcal.compiled import tape as compiled_tape
-from rkcal.simulators.probing import record
+from rkcal.simulators.recording import record
 from rkcal.simulators.tracing import OPERATIONS
 
 X = np.linspace(0, 0.8, 5)
