@@ -8,6 +8,7 @@ from rkcal.core import Array, Index
 
 # ĉ jumps when a replicate becomes a site of its own, so rounding must not be able to split one.
 SAME_SITE = 1e-8
+_SAME_NUMBER = 1e-14  # relative: what a few operations, or printing 15 digits, can change
 _ROUNDING = 4 * np.finfo(float).eps  # a column whose relative range is no more than this is constant
 
 
@@ -26,8 +27,12 @@ class Sites:
         return np.ascontiguousarray((rows[:, self.active] - self.low) / self.span)
 
 
-def find_sites(x: Array) -> Sites:
-    """Group the rows of `x` that agree to within `SAME_SITE` of each column's range."""
+def find_sites(x: Array, keep_close_rows: bool = False) -> Sites:
+    """Group the rows of `x` that agree to within `SAME_SITE` of each column's range.
+
+    With `keep_close_rows` they must also agree to within rounding of their own size. Those are the rows that f
+    must see, since a concentration may span ten decades.
+    """
     x = np.asfortranarray(x)  # all the work is down the columns
     low = x.min(axis=0)
     span = np.ptp(x, axis=0)
@@ -36,7 +41,11 @@ def find_sites(x: Array) -> Sites:
     of_row = np.zeros(len(x), dtype=np.intp)
     for j in active:
         order = np.lexsort((x[:, j], of_row))
-        starts = (np.diff(of_row[order]) > 0) | (np.diff(x[order, j]) > SAME_SITE * span[j])
+        column = x[order, j]
+        tolerance = SAME_SITE * span[j]
+        if keep_close_rows:
+            tolerance = np.minimum(tolerance, _SAME_NUMBER * np.abs(column[1:]))
+        starts = (np.diff(of_row[order]) > 0) | (np.diff(column) > tolerance)
         of_row[order] = np.concatenate([[0], np.cumsum(starts)])
     # The least row stands for its site, so that the order of the rows does not matter.
     order = np.lexsort((*x.T[::-1], of_row))

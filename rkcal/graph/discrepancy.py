@@ -38,6 +38,8 @@ def unit_covariance(process: Process, theta: TensorVariable) -> UnitCovariance:
         h = constraint.functionals(K, n)
         H = constraint.functionals(h.T, n) + constraint.ridge(n)
         K = K[:n, :n] - h[:, :n].T @ solve(H, h[:, :n], assume_a="pos")
+    if process.shares_sites:
+        K = K[process.site_of_value][:, process.site_of_value]
     return UnitCovariance(K, geomean)
 
 

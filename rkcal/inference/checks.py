@@ -6,11 +6,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import chdtrc
 
 from rkcal._feedback import listing
 from rkcal.core import Array
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
+from rkcal.model.covariance import Whitener
 from rkcal.model.hyperpriors import FLOOR
 from rkcal.model.problem import Output, Problem
 
@@ -18,6 +20,8 @@ _LEAST_CROSSINGS = 5  # for each chain, before its time in each mode is taken as
 _HARD_PULL = 2  # in sds past a bound
 _FAR_TOO_SMALL = 0.02  # f over y, which suggests a slip of units
 _PRIOR_TAIL = 0.999
+_MISFIT_P_VALUE = 1e-3
+_FAILURE_PROBES = 200
 _NEAR_FLOOR = 3  # times the floor
 # A prior of θ is out of scale if nearly all of it lies beyond these multiples of the input's range.
 _SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-4, 1e3
@@ -91,11 +95,23 @@ def _sizes(output: Output) -> dict[str, int]:
 def _of_tails(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
     for name, i in _sizes(output).items():
         prior = problem.priors.each[i]
-        if not prior.fixed and prior.proper and typical[i] > prior.quantile(_PRIOR_TAIL):
+        if prior.fixed or not prior.proper or typical[i] <= prior.quantile(_PRIOR_TAIL):
+            continue
+        # A limit is often deliberate, and then the estimate rests on it. That matters only if it leaves a misfit.
+        if np.isinf(prior.high) or _misfits(problem, typical):
             yield (
                 f"{name}{suffix} = {typical[i]:.3g} lies far in the tail of its prior, {prior}. If f misses "
                 f"the data by an offset, check its units or add trend='constant'; else widen {name}'s prior."
             )
+
+
+def _misfits(problem: Problem, v: Array) -> bool:
+    """Whether the residuals are too large for v's own covariance."""
+    values = problem.f(v)
+    if values is None:
+        return True
+    chi_squared = Whitener.at(problem, v).squares(problem.residual(v, values))
+    return bool(chdtrc(problem.observed.sum(), chi_squared) < _MISFIT_P_VALUE)
 
 
 def _of_floor(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
@@ -124,18 +140,47 @@ def _of_lengths(problem: Problem, output: Output) -> Iterator[str]:
             )
 
 
-def of_simulator(problem: Problem) -> list[str]:
-    tally = problem.simulator.tally
-    if not tally.failures:
+def of_search(modes: Modes) -> list[str]:
+    if modes.sure:
         return []
     return [
-        f"f failed {tally.failures} time(s), and those values of eta were rejected. The first: {tally.first}. "
-        "If they are plausible values, the result is biased: mend f, or narrow the priors."
+        "The fit has many local optima in eta, and the search ran out of time before it could be sure of the "
+        "best, so this result may be at the wrong one. Narrow eta's priors, above all those of any frequency."
     ]
 
 
-def of_discontinuities(problem: Problem, mode: Mode) -> list[str]:
-    names = [f"eta[{problem.parameters.names[i]}]" for i in mode.differences.discontinuous]
-    if not names:
+def of_failures(problem: Problem, draws: Array) -> list[str]:
+    """f's failures matter only if they border on the posterior, whose `draws` have a v in each row.
+
+    So f is tried at draws that have been pushed aside by about half of the posterior's width.
+    """
+    if not problem.simulator.tally.failures:
         return []
-    return [f"f jumps as {listing(names)} changes, so fit()'s intervals cannot be trusted. Use sample()."]
+    here, first, second = np.random.default_rng(0).choice(draws, (3, _FAILURE_PROBES))
+    pushed = here + (first - second) / 2
+    low, high = problem.priors.bounds
+    eta = problem.layout.eta
+    own = problem.fresh()
+    for v in pushed[np.all(((low <= pushed) & (pushed <= high))[:, eta], axis=1)]:
+        own.f(v)
+    tally = own.simulator.tally
+    if not tally.failures:
+        return []
+    return [
+        f"f failed at {tally.failures} of {tally.calls} values of eta in and around the posterior, which leaves "
+        f"such values out. For one, {tally.first}. If they are impossible, all is well; if they are plausible, "
+        "the result is biased, so mend f."
+    ]
+
+
+def of_approximation(problem: Problem, mode: Mode, trustworthy: bool) -> list[str]:
+    """For `fit()`."""
+    names = [f"eta[{problem.parameters.names[i]}]" for i in mode.differences.discontinuous]
+    if names:
+        return [f"f jumps as {listing(names)} changes, so fit()'s intervals cannot be trusted. Use sample()."]
+    if trustworthy:
+        return []
+    return [
+        "The posterior of eta is far from normal, as it is at a bound, beside a region where f fails or on a "
+        "curved ridge, and fit() could not correct for that cheaply. Its intervals cannot be trusted. Use sample()."
+    ]

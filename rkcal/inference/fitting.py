@@ -1,4 +1,6 @@
-"""`fit()`: from a problem to its normal approximation."""
+"""`fit()`: from a problem to its normal approximation, checked and if need be corrected."""
+
+import time
 
 import numpy as np
 
@@ -6,14 +8,18 @@ from rkcal._feedback import progress
 from rkcal.core.threads import blas_threads
 from rkcal.inference import checks
 from rkcal.inference.budget import check_budget
+from rkcal.inference.correction import check_approximation
 from rkcal.inference.laplace import NormalApproximation
 from rkcal.inference.modes import find_modes
-from rkcal.inference.posterior import Approximate, ReferenceEvaluations
+from rkcal.inference.posterior import Approximate, ReferenceEvaluations, Reweighted
+from rkcal.inference.search import PATIENCE
+from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 
 
 def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Approximate:
     check_budget(problem, "fit")
+    start = time.perf_counter()
     with (
         blas_threads(problem.matrix_size),
         np.errstate(all="ignore"),
@@ -21,13 +27,23 @@ def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Approximate:
     ):
         modes = find_modes(problem.fresh(), hyperpriors, bar.update)
         problem, mode = modes.problem, modes.best
-        normal = NormalApproximation.at(problem, mode)
-    notes = [
-        *checks.of_unseen_modes(modes),
-        *checks.of_bounds(problem, mode, normal.v),
-        *checks.of_estimates(problem, normal.v, hyperpriors),
-        *checks.of_simulator(problem),
-        *checks.of_discontinuities(problem, mode),
-    ]
+        whitener = Whitener.at(problem, mode.v)
+        normal = NormalApproximation.at(problem, mode, whitener)
+        drawn = normal.draws(problem)
+        seconds = max(PATIENCE, time.perf_counter() - start)  # a slow f may double the time that it has taken
+        verdict = check_approximation(modes, drawn, whitener, seconds, bar.update)
     reference = ReferenceEvaluations.of(problem, mode.v, mode.values)
-    return Approximate(problem, reference, notes, normal, normal.draws(problem))
+    posterior = Approximate(problem, reference, [], normal, drawn)
+    for corrected in verdict.corrections:
+        posterior = Reweighted(problem, reference, [], normal, corrected.v, corrected.values)
+    posterior.notes.extend(
+        [
+            *checks.of_search(modes),
+            *checks.of_unseen_modes(modes),
+            *checks.of_bounds(problem, mode, normal.v),
+            *checks.of_estimates(problem, normal.v, hyperpriors),
+            *checks.of_failures(problem, posterior.flat),
+            *checks.of_approximation(problem, mode, verdict.trustworthy),
+        ]
+    )
+    return posterior

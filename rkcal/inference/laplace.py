@@ -30,10 +30,9 @@ class NormalApproximation:
     geomean: Array  # ν/τ for each output
 
     @classmethod
-    def at(cls, problem: Problem, mode: Mode) -> Self:
-        """Add to a mode the β that were integrated out."""
+    def at(cls, problem: Problem, mode: Mode, whitener: Whitener) -> Self:
+        """Add to a mode the β that were integrated out. `whitener` is at the mode."""
         layout = problem.layout
-        whitener = Whitener.at(problem, mode.v)
         v = mode.v.copy()
         searched = layout.positions(layout.searched, layout.linearised)
         factor = np.zeros((len(layout.linearised),) * 2)
@@ -69,6 +68,8 @@ def truncated_normal(factor: Array, low: Array, high: Array, size: int, rng: np.
         z[outside] = rng.standard_normal((len(outside), len(factor)))
         offsets = z[outside] @ factor.T
         outside = outside[((offsets < low) | (offsets > high)).any(axis=1)]
+        if not len(outside):
+            break
     if len(outside):
         z[outside] = _gibbs(factor, low, high, len(outside), rng)
     return np.clip(z @ factor.T, low, high)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from rkcal.core import Array, Mask, Tick
 from rkcal.model.covariance import Whitener
@@ -13,6 +14,8 @@ from rkcal.simulators.differences import Differences
 # A pull to the prior's centre, in χ² per prior variance. It settles flat directions, and moves nothing else.
 _TIE_BREAK = 1e-7
 _NEGLIGIBLE_EFFECT = 1e-6  # of the data's norm: an η that moves f by less has no effect
+
+_OTHER_MAGNITUDE = 100  # an η this many times larger or smaller needs other steps for its differences
 
 _MOST_ITERATIONS = 200
 # A descent stops when it expects to gain less than this share of the sum of squares.
@@ -67,6 +70,7 @@ class LeastSquaresProblem:
         self.low, self.high = self.priors.bounds
         self.trend_slopes = problem.trend_slopes(problem.basis, layout.searched_beta)
         self.differences = Differences.untuned(problem.priors.take(layout.all_eta))
+        self._tuned_at = problem.start[layout.eta]
 
     def at(self, v: Array) -> Point | None:
         """Call f. None where it fails."""
@@ -85,9 +89,25 @@ class LeastSquaresProblem:
         problem = self.problem
         negligible = _NEGLIGIBLE_EFFECT * float(np.linalg.norm(problem.means[problem.observed]))
         eta = point.v[problem.layout.eta]
+        self._tuned_at = eta
         self.differences = self.differences.tuned(
             problem.response.values, eta, point.values, problem.observed, negligible
         )
+
+    def follow_magnitudes(self, point: Point) -> None:
+        """Tune the differences again if this η has another order of magnitude than they suit."""
+        size, before = np.abs(point.v[self.problem.layout.eta]), np.abs(self._tuned_at)
+        steps = self.differences.steps
+        too_long = (size > 0) & (size * _OTHER_MAGNITUDE < before) & (size < _OTHER_MAGNITUDE * steps)
+        too_short = (size > before * _OTHER_MAGNITUDE) & (size > _OTHER_MAGNITUDE**4 * steps)
+        if (too_long | too_short).any():
+            self.tune_differences(point)
+
+    def data_variation(self, whitener: Whitener) -> float:
+        """The whitened length of the data about each output's mean."""
+        stacking = self.problem.stacking
+        means = stacking.split(self.problem.means)
+        return whitener.squares((means - np.nanmean(means, axis=1, keepdims=True)).ravel()) ** 0.5
 
     def penalty(self, v: Array, with_priors: bool = True) -> Penalty:
         searched, priors = v[self.indices], self.priors
@@ -108,12 +128,18 @@ class LeastSquaresProblem:
         searched = v[self.indices]
         return ((searched <= self.low) & (downhill <= 0)) | ((searched >= self.high) & (downhill >= 0))
 
-    def descend(self, start: Point, criterion: Criterion, precise: bool = True) -> Optimum:
-        """The nearest optimum, by Levenberg–Marquardt inside the bounds."""
+    def descend(
+        self, start: Point, criterion: Criterion, precise: bool = True, across: Array | None = None
+    ) -> Optimum:
+        """The nearest optimum, by Levenberg–Marquardt inside the bounds.
+
+        With `across`, every step is orthogonal to that vector of the searched elements.
+        """
+        self.follow_magnitudes(start)
         here = self._evaluated(start, criterion)
         damping = 0.0 if precise else _ROUGH_DAMPING
         for _ in range(_MOST_ITERATIONS if len(self.indices) else 0):
-            model = self._gauss_newton(here, criterion, precise)
+            model = self._gauss_newton(here, criterion, precise, across)
             squares = float(here.white @ here.white)
             # Without priors the cost has no natural unit, so an exact fit is followed down to rounding.
             tolerance = (_PRECISE if precise else _ROUGH) * squares + (
@@ -133,17 +159,21 @@ class LeastSquaresProblem:
         penalty = self.penalty(point.v, criterion.with_priors)
         return _Evaluated(point, white, penalty, float(white @ white + penalty.value))
 
-    def _gauss_newton(self, here: "_Evaluated", criterion: Criterion, central: bool) -> "_GaussNewton":
+    def _gauss_newton(
+        self, here: "_Evaluated", criterion: Criterion, central: bool, across: Array | None
+    ) -> "_GaussNewton":
         J = criterion.whitener(self.jacobian(here.point, central))
         downhill = J.T @ here.white - here.penalty.half_gradient
         J = np.vstack([J, here.penalty.curvature_factor])
         lengths = np.linalg.norm(J, axis=0)
         moving = ~self.pinned(here.point.v, downhill) & (lengths > 0) & np.isfinite(lengths)
         # Columns of unit length make the damping blind to each parameter's units.
-        _, singular, axes = np.linalg.svd(J[:, moving] / lengths[moving], full_matrices=False)
-        directions = np.zeros((len(singular), len(lengths)))
-        directions[:, moving] = axes / lengths[moving]
-        return _GaussNewton(directions, axes @ (downhill[moving] / lengths[moving]), singular**2 + 1e-18)
+        allowed = np.eye(len(lengths))[:, moving] / lengths[moving]
+        if across is not None and moving.any():
+            allowed = allowed @ null_space((across @ allowed)[None])
+        _, singular, axes = np.linalg.svd(np.where(moving, J, 0) @ allowed, full_matrices=False)
+        directions = axes @ allowed.T
+        return _GaussNewton(directions, directions @ np.where(moving, downhill, 0), singular**2 + 1e-18)
 
     def _damped_step(
         self, here: "_Evaluated", model: "_GaussNewton", damping: float, criterion: Criterion

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index, Tick
+from rkcal.inference.basins import same_mode
 from rkcal.inference.empirical import EmpiricalBayes
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point
 from rkcal.inference.marginal import Mode
@@ -21,6 +22,7 @@ NEGLIGIBLE = 0.02  # a mode's share of the posterior
 _FIRST_STARTS, _LATER_STARTS = 6, 4  # optima from which a mode is sought, without and with the discrepancy
 _HOPELESS = 30  # in χ², above the best optimum
 _SAME_VALUES = 1e-4
+_ALIKE = 8  # in χ², under one set of hyperparameters
 
 _TAU_FACTORS = (1, 2, 4)
 _TAIL_DISTANCE = 12  # in sds: a normal posterior has no mass out there
@@ -30,6 +32,7 @@ _TAIL_VARIANCE = 0.1  # a tail counts if it adds this share to η's variance
 class Modes(NamedTuple):
     problem: Problem  # with any orthogonal constraint in place
     each: list[Mode]  # from the heaviest down
+    sure: bool  # whether the search can vouch that there is no better one
 
     @property
     def best(self) -> Mode:
@@ -55,12 +58,13 @@ def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: 
         problem = constrained_at(fitting, optima[0].point)
         fitting = LeastSquaresProblem(problem, tick)
         fitting.differences = replace(search.fitting.differences, priors=fitting.differences.priors)
-    thinned = any(process.n_sites > SUBSET for process in problem.processes.values())
+    thinned = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
     tuning = EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
     try:
         modes = _distinct([tuning.mode_from(one.point) for one in optima[:_FIRST_STARTS]], fitting.indices)
         if len(problem.layout.free_eta) and not orthogonal:
             modes = _search_again(search, tuning, modes)
+        modes = _merged_along_valleys(tuning, modes)
         if thinned:
             on_all_sites = EmpiricalBayes(fitting, problem, hyperpriors).settle(modes[0].point).mode
             modes[0] = replace(on_all_sites, objective=modes[0].objective)
@@ -69,7 +73,7 @@ def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: 
             "The covariance of the data cannot be factorised. Use a larger nugget (the default is 1e-6), or "
             "sigma=None to estimate the noise."
         ) from None
-    return Modes(problem, modes)
+    return Modes(problem, modes, search.sure)
 
 
 def _search_again(search: Search, tuning: EmpiricalBayes, known: list[Mode]) -> list[Mode]:
@@ -82,6 +86,24 @@ def _search_again(search: Search, tuning: EmpiricalBayes, known: list[Mode]) -> 
         if new and optimum.cost < optima[0].cost + _HOPELESS:
             modes.append(tuning.mode_from(optimum.point))
     return _distinct(modes, indices)
+
+
+def _merged_along_valleys(tuning: EmpiricalBayes, modes: list[Mode]) -> list[Mode]:
+    """Drop each mode that matters but is only another point on the ridge of a heavier one."""
+    kept = modes[:1]
+    for mode in modes[1:]:
+        matters = mode.objective < modes[0].objective - 2 * np.log(NEGLIGIBLE)
+        if not (matters and any(_on_one_ridge(tuning, heavier, mode) for heavier in kept)):
+            kept.append(mode)
+    return kept
+
+
+def _on_one_ridge(tuning: EmpiricalBayes, heavier: Mode, other: Mode) -> bool:
+    fitting = tuning.fitting
+    criterion = Criterion(Whitener.at(tuning.problem, heavier.v), with_priors=True)
+    # With hyperparameters of its own it is another explanation of the data, wherever its η lies.
+    alike = abs(fitting.cost(other.point, criterion) - fitting.cost(heavier.point, criterion)) < _ALIKE
+    return alike and same_mode(fitting, criterion, heavier.point, other.point)
 
 
 def _belongs_to(point: Mode | Optimum | Point, mode: Mode, indices: Index) -> bool:
@@ -113,10 +135,10 @@ def _tail_mass(search: Search, problem: Problem, mode: Mode) -> float:
         v[taus] = np.minimum(factor * v[taus], priors.bounds[1] * (1 - 1e-9))
         with suppress(np.linalg.LinAlgError):
             criterion = Criterion(Whitener.at(problem, v), with_priors=False)
-            costs = [one.cost for one in search.screened(v, criterion)]
-            costs.append(search.fitting.cost(Point(v, mode.values), criterion))
+            at_mode = search.fitting.cost(Point(v, mode.values), criterion)
+            costs = np.append(search.costs(search.screen, v, criterion), at_mode)
             level = criterion.whitener.log_normaliser + priors.log_density(v[taus])[0] + np.log(v[taus]).sum()
-            log_weights.append(level - np.array(costs) / 2)
+            log_weights.append(level - costs / 2)
     if not log_weights:
         return 0.0
     weights = np.exp(np.array(log_weights) - np.max(log_weights)).sum(axis=0)

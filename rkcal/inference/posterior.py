@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.inference.laplace import NormalApproximation
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
@@ -85,6 +85,12 @@ class Posterior(ABC):
         """The draws by name."""
         return variables(self.problem, self.v, self.geomean)
 
+    def _called_again(self, draw: int) -> Array:
+        values = self.problem.f(self.flat[draw])
+        if values is None:
+            raise ValueError(f"f now fails where it did not before: {self.problem.simulator.tally.first}.")
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class Sampled(Posterior):
@@ -111,11 +117,7 @@ class Sampled(Posterior):
     def values(self, draw: int) -> Array:
         if self.draws.values.size:
             return self.draws.values.reshape(len(self.flat), -1)[draw]
-        values = self.problem.f(self.flat[draw])
-        if values is None:
-            first = self.problem.simulator.tally.first
-            raise ValueError(f"f now fails where it did not while sampling: {first}.")
-        return values
+        return self._called_again(draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ class Approximate(Posterior):
     def centre(self) -> Array:
         return self.normal.v
 
-    def values(self, draw: int | slice) -> Array:
+    def values(self, draw: int | slice | Index) -> Array:
         offsets = (self.flat[draw] - self.centre)[..., self.problem.layout.free_eta]
         return self.normal.values + offsets @ self.normal.slopes.T
 
@@ -145,3 +147,16 @@ class Approximate(Posterior):
     def whitener(self) -> Whitener:
         """The one factorisation that every prediction uses."""
         return Whitener.at(self.problem, self.centre, integrate=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted(Approximate):
+    """From empirical Bayes, where the normal approximation was too poor: `drawn` is from importance sampling."""
+
+    drawn_values: Array  # f on the sites at each draw; of size 0 where that is too large to keep
+
+    def values(self, draw: int | slice | Index) -> Array:
+        if self.drawn_values.size:
+            return self.drawn_values.reshape(len(self.flat), -1)[draw]
+        rows = np.arange(len(self.flat))[draw]
+        return np.reshape([self._called_again(int(row)) for row in np.ravel(rows)], (*np.shape(rows), -1))

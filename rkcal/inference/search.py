@@ -1,5 +1,12 @@
-"""The global search: descents from the best points of a screen over the prior."""
+"""The global search: descents from the best points of a screen over the prior, and of scans along each η.
 
+Where those show a single smooth basin, that is all, and the same problem always costs the same calls. Where
+they show many optima, the screen grows until the best one is beyond doubt, or until time runs out.
+"""
+
+import math
+import time
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,26 +15,82 @@ from scipy.spatial.distance import cdist
 
 from rkcal.core import Array
 from rkcal.core.sequence import sobol
+from rkcal.inference.basins import same_optimum
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point, ordinary_criterion
+from rkcal.inference.scans import MOST_VALUES, Scan, scan, towards_zero
 
-_SCREEN_PER_ETA, _LEAST_SCREEN, _MOST_SCREEN = 64, 128, 1024
-_MOST_SCREEN_VALUES = 20_000_000  # f's values are kept for every point of the screen
+PATIENCE = 10.0  # seconds of further work that a hard problem gets, so a cheap f gets more calls
+
+_SCREEN_PER_ETA, _LEAST_SCREEN, _MOST_SCREEN = 48, 96, 1024
 _DESCENTS_PER_ETA = 6
+_MOST_RANKED = 1024  # of a screen's best points, among which the starts are chosen
+_RIVALS_CHECKED = 8  # the nearest known optima, of which a new one may be a repeat
 _PLATEAU_SCAN = (np.arange(64) + 0.5) / 64  # quantiles of the prior, along an η in which f jumps
 
-_SAME_POINT = 1e-4  # of the prior's sd
-_PROBES = (0.5, 0.2, 0.8)  # where the line between two optima is checked for a hill
-# A hill must rise by this share of the cost, and by this much of χ² where the cost is one.
-_HILL_SMOOTH, _HILL_NOISY, _HILL_CHI_SQUARED = 1e-5, 1e-2, 0.05
-_SINGULAR = 1e-6  # for a Jacobian with columns of unit length
+_MOST_SWEEPS = 6  # of scans along every η
+_DIPS_FOLLOWED = 6  # in each scan
+_REAL_GAIN = 1e-3  # of the cost
+_RUGGED = 3  # dips along one η
+
+# The best of many optima is beyond doubt if the screen has this many points for each possible basin…
+_POINTS_PER_BASIN = 16
+# …or if so many descents from different starts ended there, or its cost is this share of the typical one's.
+_ENOUGH_HITS, _STANDS_OUT = 4, 0.25
 
 
 class Screen(NamedTuple):
-    """The points of a Sobol design over the prior at which f works, one in each row."""
+    """Points of a Sobol design over the prior at which f works, one in each row."""
 
     unit: Array  # their η, as quantiles of the prior
     searched: Array
     values: Array
+    spacing: float  # of the whole design, in quantiles
+
+
+@dataclass
+class _Basin:
+    optimum: Optimum
+    hits: int  # descents from a screen that ended here
+
+
+class _Basins:
+    """The distinct optima under one criterion, best first."""
+
+    def __init__(self, fitting: LeastSquaresProblem, criterion: Criterion) -> None:
+        self.fitting = fitting
+        self.criterion = criterion
+        self.each: list[_Basin] = []
+
+    @property
+    def best(self) -> Optimum:
+        return self.each[0].optimum
+
+    def descend_from(self, start: Point, hits: int = 0) -> bool:
+        """Whether the optimum that is reached was known already."""
+        fitting = self.fitting
+        optimum = fitting.descend(start, self.criterion, precise=False)
+
+        def distance(basin: _Basin) -> float:
+            return float(np.linalg.norm((basin.optimum.v - optimum.v)[fitting.indices] / fitting.priors.sd))
+
+        nearest = sorted(self.each, key=distance)[:_RIVALS_CHECKED]
+        twins = [basin for basin in nearest if same_optimum(fitting, self.criterion, optimum, basin.optimum)]
+        merged = [_Basin(optimum, hits), *twins]
+        lowest = min((basin.optimum for basin in merged), key=lambda one: one.cost)
+        # A poor optimum can have no hill between it and a good one, yet says nothing of how easily that is found.
+        hits = sum(
+            basin.hits for basin in merged if basin.optimum.cost <= lowest.cost * (1 + _REAL_GAIN) + 1e-12
+        )
+        self.each = [basin for basin in self.each if all(basin is not twin for twin in twins)]
+        self.each.append(_Basin(lowest, hits))
+        self.each.sort(key=lambda basin: basin.optimum.cost)
+        return bool(twins)
+
+    @property
+    def beyond_doubt(self) -> bool:
+        best, *others = self.each
+        typical = np.median([basin.optimum.cost for basin in others]) if others else np.inf
+        return best.hits >= _ENOUGH_HITS or best.optimum.cost < _STANDS_OUT * typical
 
 
 class Search:
@@ -37,98 +100,144 @@ class Search:
         self.fitting = fitting
         self.problem = fitting.problem
         self.n_eta = len(self.problem.layout.free_eta)
+        self.most_points = max(MOST_VALUES // self.problem.stacking.size, _LEAST_SCREEN // 3)
         wanted = np.clip(_SCREEN_PER_ETA * self.n_eta, _LEAST_SCREEN, _MOST_SCREEN)
-        affordable = max(_MOST_SCREEN_VALUES // self.problem.stacking.size, _LEAST_SCREEN // 4)
-        self.screen_size = int(min(wanted, affordable)) if self.n_eta else 1
+        self.screen_size = int(min(wanted, self.most_points)) if self.n_eta else 1
+        self.sure = True  # whether `ordinary_optima` can vouch for its best
 
     @cached_property
     def screen(self) -> Screen:
+        screen = self._screen(0, self.screen_size, np.inf)
+        if not len(screen.values):
+            raise ValueError(f"f failed all over eta's prior: {self.problem.simulator.tally.first}.")
+        return screen
+
+    def _screen(self, start: int, stop: int, deadline: float) -> Screen:
+        """These points of the design, or as many as there is time for."""
         fitting, layout = self.fitting, self.problem.layout
         dimensions = len(layout.searched)
-        unit = sobol(self.screen_size, dimensions) if self.n_eta else np.full((1, dimensions), 0.5)
+        unit = sobol(stop, dimensions)[start:] if self.n_eta else np.full((1, dimensions), 0.5)
         searched = np.clip(fitting.priors.from_unit(unit), fitting.low, fitting.high)
-        points = [fitting.at(v) for v in self._vectors(self.problem.start, searched)]
-        works = np.array([point is not None for point in points])
-        if not works.any():
-            raise ValueError(f"f failed all over eta's prior: {self.problem.simulator.tally.first}.")
-        values = np.array([point.values for point in points if point is not None])
-        return Screen(
-            unit[works][:, layout.positions(layout.free_eta, layout.searched)], searched[works], values
-        )
+        works, values = [], []
+        for number, v in enumerate(self._vectors(self.problem.start, searched)):
+            point = fitting.at(v)
+            if point is not None:
+                works.append(number)
+                values.append(point.values)
+            if time.perf_counter() > deadline:
+                break
+        of_eta = unit[works][:, layout.positions(layout.free_eta, layout.searched)]
+        return Screen(of_eta, searched[works], np.array(values), stop ** (-1 / max(self.n_eta, 1)))
 
     def _vectors(self, template: Array, searched: Array) -> Array:
         vectors = np.tile(template, (len(searched), 1))
         vectors[:, self.fitting.indices] = searched
         return vectors
 
-    def screened(self, template: Array, criterion: Criterion) -> list[Optimum]:
-        """The screen's points with their costs, and with `template`'s hyperparameters."""
-        points = list(map(Point, self._vectors(template, self.screen.searched), self.screen.values))
-        residuals = np.column_stack([self.problem.residual(*point) for point in points])
-        costs = np.nan_to_num(np.sum(criterion.whitener(residuals) ** 2, axis=0), nan=np.inf)
+    def costs(self, screen: Screen, template: Array, criterion: Criterion) -> Array:
+        """Of each point of a screen, with `template`'s hyperparameters."""
+        residuals = self.problem.residual(self._vectors(template, screen.searched), screen.values)
+        costs = np.nan_to_num(np.sum(criterion.whitener(residuals.T) ** 2, axis=0), nan=np.inf)
         priors = self.fitting.priors
         if criterion.with_priors and any(prior.family != "uniform" for prior in priors.each):
-            costs -= [2 * priors.log_density(searched)[0] for searched in self.screen.searched]
-        return [Optimum(*point, cost) for point, cost in zip(points, costs, strict=True)]
+            costs -= [2 * priors.log_density(searched)[0] for searched in screen.searched]
+        return costs
+
+    def _starts(self, screen: Screen, template: Array, criterion: Criterion) -> list[Point]:
+        """The points that have no better one near them, best first."""
+        order = np.argsort(self.costs(screen, template, criterion), kind="stable")[:_MOST_RANKED]
+        unit = screen.unit[order]
+        to_better = np.where(np.tri(len(unit), k=-1), cdist(unit, unit), np.inf).min(axis=1)
+        near = min(
+            2.5 * screen.spacing, 0.15 * self.n_eta**0.5
+        )  # in many dimensions all points are far apart
+        chosen = order[to_better > near][: _DESCENTS_PER_ETA * (1 + self.n_eta)]
+        return list(map(Point, self._vectors(template, screen.searched[chosen]), screen.values[chosen]))
+
+    def _descend_from_each(self, basins: _Basins, starts: list[Point]) -> bool:
+        """Whether new optima stopped turning up."""
+        repeats = 0
+        for start in starts:
+            repeats += basins.descend_from(start, hits=1)
+            if repeats >= 3 + 2 * (len(basins.each) - 1) * self.n_eta:
+                return True
+        return len(starts) < _DESCENTS_PER_ETA * (1 + self.n_eta)
 
     def optima(self, template: Array, criterion: Criterion) -> list[Optimum]:
-        """The distinct local optima, best first."""
-        found: list[Optimum] = []
-        repeats = 0
-        for start in self._starts(self.screened(template, criterion)):
-            optimum = self.fitting.descend(start, criterion, precise=False)
-            same = [self.connected(optimum, other, criterion) for other in found]
-            twins = [other for other, is_same in zip(found, same, strict=True) if is_same]
-            found = [other for other, is_same in zip(found, same, strict=True) if not is_same]
-            found.append(min([optimum, *twins], key=lambda one: one.cost))
-            found.sort(key=lambda one: one.cost)
-            repeats += any(same)
-            if repeats >= 3 + 2 * (len(found) - 1) * self.n_eta:  # new optima have stopped turning up
-                break
-        return found
-
-    def _starts(self, screened: list[Optimum]) -> list[Point]:
-        """The points that have no better one near them, best first."""
-        order = np.argsort([one.cost for one in screened], kind="stable")
-        unit = self.screen.unit[order]
-        to_better = np.where(np.tri(len(unit), k=-1), cdist(unit, unit), np.inf).min(axis=1)
-        spacing = self.screen_size ** (-1 / max(self.n_eta, 1))
-        near = min(2.5 * spacing, 0.15 * self.n_eta**0.5)  # in many dimensions all points are far apart
-        return [screened[i].point for i in order[to_better > near][: _DESCENTS_PER_ETA * (1 + self.n_eta)]]
-
-    def connected(self, a: Optimum, b: Optimum, criterion: Criterion) -> bool:
-        """Whether two optima have no hill between them, or lie on one curved ridge of equal fits."""
-        fitting = self.fitting
-        gap, size = np.abs(a.v - b.v)[fitting.indices], np.abs(a.v[fitting.indices])
-        if np.all(gap <= _SAME_POINT * np.minimum(fitting.priors.sd, 1 + size)):
-            return True
-        highest = max(a.cost, b.cost)
-        slack = (_HILL_SMOOTH if fitting.differences.smooth else _HILL_NOISY) * abs(highest)
-        slack += _HILL_CHI_SQUARED if criterion.with_priors else 1e-12
-        between = (fitting.at(a.v + share * (b.v - a.v)) for share in _PROBES)
-        if all(point is not None and fitting.cost(point, criterion) <= highest + slack for point in between):
-            return True
-        if len(fitting.indices) < 2 or criterion.whitener.squares(a.values - b.values) > slack:
-            return False
-        J = criterion.whitener(fitting.jacobian(a.point))
-        lengths = np.linalg.norm(J, axis=0)
-        J = J[:, lengths > 0] / lengths[lengths > 0]
-        return bool(np.linalg.matrix_rank(J, tol=_SINGULAR) < J.shape[1])
+        """The distinct local optima that the first screen leads to, best first."""
+        basins = _Basins(self.fitting, criterion)
+        self._descend_from_each(basins, self._starts(self.screen, template, criterion))
+        return [basin.optimum for basin in basins.each]
 
     def ordinary_optima(self) -> list[Optimum]:
         """The local optima of ordinary least squares inside the priors' support, with the best one polished."""
-        fitting, start, criterion = self.fitting, self.problem.start, ordinary_criterion(self.problem)
-        fitting.tune_differences(min(self.screened(start, criterion), key=lambda one: one.cost).point)
-        best, *others = self.optima(start, criterion)
-        fitting.tune_differences(best.point)
-        best = fitting.descend(best.point, criterion)
+        fitting, criterion = self.fitting, ordinary_criterion(self.problem)
+        basins = _Basins(fitting, criterion)
+        starts = self._starts(self.screen, self.problem.start, criterion)
+        fitting.tune_differences(starts[0])
+        exhausted = self._descend_from_each(basins, starts)
+        if self.n_eta > 1:
+            self._try_smaller_magnitudes(basins, fitting.cost(starts[0], criterion))
+        deadline = time.perf_counter() + PATIENCE
+        scans = self._sweep(basins, deadline)
+        if not exhausted or any(len(one.dips) >= _RUGGED or not one.resolved for one in scans):
+            self.sure = self._persevere(basins, scans, deadline)
+        fitting.tune_differences(basins.best.point)
+        best = fitting.descend(basins.best.point, criterion)
         for index in (
             fitting.differences.discontinuous * 2
         ):  # twice, since each scan moves the others' optimum
-            best = fitting.descend(self._scan(best, index, criterion).point, criterion)
-        return [best, *others]
+            best = fitting.descend(self._across_plateaus(best, index, criterion).point, criterion)
+        return [best, *(basin.optimum for basin in basins.each[1:])]
 
-    def _scan(self, start: Optimum, index: int, criterion: Criterion) -> Optimum:
+    def _try_smaller_magnitudes(self, basins: _Basins, cost_to_beat: float) -> None:
+        """Rates that are all far too large hide each other's effect, so no scan of one alone would help."""
+        fitting, criterion = self.fitting, basins.criterion
+        walk = towards_zero(fitting, criterion, self.problem.start, self.problem.layout.free_eta)
+        costed = sorted(((fitting.cost(point, criterion), i, point) for i, point in enumerate(walk)))
+        for cost, _, point in costed[: 1 + self.n_eta]:
+            if cost < cost_to_beat:
+                basins.descend_from(point)
+
+    def _sweep(self, basins: _Basins, deadline: float) -> list[Scan]:
+        """Scan each η through the best optimum and follow the dips, until that stays the best."""
+        free = self.problem.layout.free_eta
+        scans: dict[int, Scan] = {}
+        for index in list(free) * _MOST_SWEEPS:
+            if index in scans:
+                break
+            through = basins.best
+            found = scan(self.fitting, basins.criterion, through.point, index, deadline)
+            for v in found.dips[:_DIPS_FOLLOWED]:
+                start = None if v[index] == through.v[index] else self.fitting.at(v)
+                if start is not None:
+                    basins.descend_from(start)
+            if basins.best.cost < (1 - _REAL_GAIN) * through.cost - 1e-12:
+                scans.clear()
+            scans[index] = found
+        return list(scans.values())
+
+    def _persevere(self, basins: _Basins, scans: list[Scan], deadline: float) -> bool:
+        """Enlarge the screen again and again. Returns whether the best optimum is beyond doubt."""
+        if self.n_eta == 1 and scans[0].resolved:  # the scan has seen every basin
+            return True
+        size = self.screen_size
+        while time.perf_counter() < deadline:
+            before = basins.best.cost
+            screen = self._screen(size, size + min(3 * size, self.most_points), deadline)
+            size += min(3 * size, self.most_points)
+            if len(screen.values):
+                self._descend_from_each(basins, self._starts(screen, self.problem.start, basins.criterion))
+            if basins.best.cost < (1 - _REAL_GAIN) * before - 1e-12:
+                scans = self._sweep(basins, deadline)
+                continue
+            possible = math.prod(2 * len(one.dips) for one in scans if len(one.dips) > 1)
+            covered = all(one.resolved for one in scans) and size >= _POINTS_PER_BASIN * possible
+            if basins.beyond_doubt or (covered and time.perf_counter() < deadline):
+                return True
+        return basins.beyond_doubt
+
+    def _across_plateaus(self, start: Optimum, index: int, criterion: Criterion) -> Optimum:
         """The best point along one η. A descent cannot cross a plateau."""
         best = start
         for value in self.problem.priors.each[index].quantile(_PLATEAU_SCAN):

@@ -1,6 +1,7 @@
 """The discrepancy's covariance at unit amplitude. KOH and RK-KOH differ only in the scaling s(x)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,16 +17,23 @@ class Process:
     """A discrepancy on fixed sites, for any θ. Inputs and θ are in units of each input's range."""
 
     kernel: Kernel
-    points: Array  # the sites, then any quadrature nodes
+    points: Array  # its own sites, then any quadrature nodes
     n_sites: int
+    site_of_value: Index  # for each value that it gives. Rows that only f can tell apart share a site.
     rational: bool
     nugget: float
     constraint: Constraint
+    floor: float = 0.0  # off the sites, s(x) is held above this share of its least value on them
 
-    def at_sites(self, keep: Index) -> Self:
-        """The same process on some of its sites."""
-        points = np.concatenate([self.points[keep], self.points[self.n_sites :]])
-        return replace(self, points=points, n_sites=len(keep))
+    @cached_property
+    def shares_sites(self) -> bool:
+        return not np.array_equal(self.site_of_value, np.arange(self.n_sites))
+
+    def for_values(self, keep: Index) -> Self:
+        """The same process for some of its values, on only the sites that those need."""
+        sites, site_of_value = np.unique(self.site_of_value[keep], return_inverse=True)
+        points = np.concatenate([self.points[sites], self.points[self.n_sites :]])
+        return replace(self, points=points, n_sites=len(sites), site_of_value=site_of_value)
 
 
 class _StationaryScaling:
@@ -82,10 +90,15 @@ class _RationalScaling(_StationaryScaling):
         log_peak = log_r[:n].max(axis=0)
         log_r -= log_peak
         cross = np.exp(np.minimum(log_r, LOG_HUGE, out=log_r), out=log_r)
-        sd_times_peak = self.geomean / (self.weights.c @ cross[:n])
-        cross *= sd_times_peak
+        s_over_peak = self.weights.c @ cross[:n]
+        sd = self.geomean / s_over_peak * np.exp(np.minimum(-log_peak, LOG_HUGE))
+        cross *= self.geomean / s_over_peak
+        if self.process.floor:
+            largest_sd = self.sd.max() / self.process.floor
+            cross *= np.minimum(largest_sd * np.exp(log_peak) * s_over_peak / self.geomean, 1)
+            sd = np.minimum(sd, largest_sd)
         cross *= self.sd[:, None]
-        return cross, sd_times_peak * np.exp(np.minimum(-log_peak, LOG_HUGE))
+        return cross, sd
 
 
 class ProcessCovariance:
@@ -102,11 +115,16 @@ class ProcessCovariance:
         self._scaling = (_RationalScaling if process.rational else _StationaryScaling)(process, self.R)
         self._constrained = process.constraint.apply(self._scaling.K, process.n_sites)
         self.K = self._constrained.K
+        if process.shares_sites:
+            self.K = self.K[np.ix_(process.site_of_value, process.site_of_value)]
         self.geomean = self._scaling.geomean
 
     def pullback(self, K_bar: Array) -> Array:
         """The gradient with respect to log θ, given the symmetric one with respect to `K`."""
         points = self.process.points
+        if self.process.shares_sites:
+            membership = np.eye(self.process.n_sites)[self.process.site_of_value]
+            K_bar = membership.T @ K_bar @ membership
         R_bar = self._scaling.pullback(self._constrained.pullback(K_bar))
         d2 = squared_distances(points, points, self.theta)
         return log_theta_gradient(points, self.theta, R_bar * self.process.kernel.slope(d2, self.R))
@@ -118,4 +136,5 @@ class ProcessCovariance:
             own = self.process.kernel.value(squared_distances(new, new, self.theta)) * sd * sd[:, None]
         else:
             own = sd**2
-        return self._constrained.extend(AtNewPoints(cross, own))
+        cross, own = self._constrained.extend(AtNewPoints(cross, own))
+        return AtNewPoints(cross[self.process.site_of_value] if self.process.shares_sites else cross, own)

@@ -52,10 +52,10 @@ def scale_of(values: Array) -> float:
     return size if size else 1.0
 
 
-def sites_of(x: Table | None, y: Table) -> Sites:
-    """The distinct rows of x. An experiment without inputs has one site."""
+def sites_of(x: Table | None, y: Table, keep_close_rows: bool) -> Sites:
+    """The distinct rows of x, as `find_sites` groups them. An experiment without inputs has one site."""
     if x is not None:
-        return find_sites(x.values)
+        return find_sites(x.values, keep_close_rows)
     return Sites(
         rows=np.empty((1, 0)),
         of_row=np.zeros(len(y.values), np.intp),

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from rkcal._tables import Table
 from rkcal.core import Array, Index, Mask
 from rkcal.core.kernels import Kernel
-from rkcal.core.sites import Sites
+from rkcal.core.sites import Sites, find_sites
 from rkcal.model.constraints import Constraint, Scaled
 from rkcal.model.discrepancy import Process
 from rkcal.model.layout import Layout, OutputIndices, Stacking, spans
@@ -29,6 +29,7 @@ class DiscrepancyOptions(NamedTuple):
     constraint: str | None
     kernel: Kernel
     nugget: float
+    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +178,8 @@ class Problem:
         return self.trend.basis(self.sites.rows)
 
     def trend_at(self, basis: Array, v: Array) -> Array:
-        """The stacked trend on the rows of `basis`."""
-        return (v[self.layout.beta] @ basis.T).ravel()
+        """The stacked trend on the rows of `basis`. v may have leading axes."""
+        return (v[..., self.layout.beta] @ basis.T).reshape(*v.shape[:-1], len(self.outputs) * len(basis))
 
     def trend_slopes(self, basis: Array, indices: Index) -> Array:
         """The derivative of that with respect to these elements of v, with a column for each."""
@@ -186,7 +187,7 @@ class Problem:
         return np.reshape(columns, (len(indices), len(self.outputs) * len(basis))).T
 
     def residual(self, v: Array, values: Array) -> Array:
-        """The sites' means less f's `values` and v's trend."""
+        """The sites' means less f's `values` and v's trend. Both may have leading axes."""
         residual = self.means - values
         if self.trend.terms:
             residual -= self.trend_at(self.basis, v)
@@ -196,9 +197,10 @@ class Problem:
         """A random subset of the sites. Unlike an even one, it keeps the close pairs that tell σ from δ."""
         noises, processes = list(self.noises), dict(self.processes)
         for column, process in self.processes.items():
-            if process.n_sites > most:
-                keep = np.sort(np.random.default_rng(0).choice(process.n_sites, most, replace=False))
-                processes[column] = process.at_sites(keep)
+            count = len(process.site_of_value)
+            if count > most:
+                keep = np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+                processes[column] = process.for_values(keep)
                 noises[column] = replace(noises[column], measured=noises[column].measured.at_sites(keep))
         return replace(self, noises=tuple(noises), processes=processes)
 
@@ -219,12 +221,15 @@ def build_processes(
     """Each output's discrepancy. An orthogonal constraint depends on η, so it is set when inference starts."""
     if options.form is None:
         return {}
+    own = find_sites(sites.rows)
     whole = Process(
         kernel=options.kernel,
-        points=sites.scaled(sites.rows),
-        n_sites=len(sites.rows),
+        points=sites.scaled(own.rows),
+        n_sites=len(own.rows),
+        site_of_value=own.of_row,
+        floor=options.floor,
         rational=options.form == "rational",
         nugget=options.nugget,
         constraint=Scaled() if options.constraint == "scaled" else Constraint(),
     )
-    return {column: whole.at_sites(noise.measured.sites) for column, noise in enumerate(noises)}
+    return {column: whole.for_values(noise.measured.sites) for column, noise in enumerate(noises)}

@@ -7,7 +7,7 @@ import numpy as np
 from rkcal import _labelled
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
-from rkcal.inference.posterior import Posterior, Sampled
+from rkcal.inference.posterior import Posterior, Reweighted, Sampled
 from rkcal.results.prediction import COMPONENTS, Predictor
 from rkcal.results.requests import Request
 
@@ -30,7 +30,7 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
     _, cases, case_of_point = np.unique(
         np.hstack([request.rows, noise]), axis=0, return_index=True, return_inverse=True
     )
-    components = COMPONENTS if isinstance(posterior, Sampled) else 1
+    components = COMPONENTS if isinstance(posterior, Sampled | Reweighted) else 1
     width = max(components, len(problem.sites.rows) if problem.processes else 1)
     batch = max(_BATCH_VALUES // (width * n_outputs), _LEAST_BATCH)
     summaries = []

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, lapack
 
 from rkcal._feedback import tracked, warn
 from rkcal.core import Array, Index
-from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.inference.posterior import Approximate, Posterior, Reweighted
 from rkcal.model.covariance import BlockCovariance, Whitener
 from rkcal.model.layout import Stacking
 from rkcal.simulators.absent import NoSimulator
@@ -36,8 +36,8 @@ class _Shared(NamedTuple):
     own: Array  # the new values' variances, or their joint covariance
 
 
-class _Tangent(NamedTuple):
-    """A value at the mode in the first column, and its slopes in `Layout.linearised` in the others."""
+class _Columns(NamedTuple):
+    """Stacked vectors, one in each column."""
 
     mean: Array  # on the new rows, before conditioning
     residual: Array  # on the sites
@@ -64,7 +64,11 @@ class Predictor:
     def mixture(self) -> Mixture:
         """The predictive distribution of each value."""
         posterior = self.posterior
-        if isinstance(posterior, Approximate):
+        if isinstance(posterior, Reweighted):
+            chosen, (mean, residual) = self._at_draws(self._representative())
+            variance = self._condition(posterior.whitener, mean, residual)
+            mixture = Mixture(mean.T, np.tile(variance, (len(chosen), 1)), posterior.flat[chosen])
+        elif isinstance(posterior, Approximate):
             mean, residual = self._tangent(posterior)
             variance = self._condition(posterior.whitener, mean, residual)
             variance += np.sum((mean[:, 1:] @ posterior.normal.covariance_factor) ** 2, axis=1)
@@ -83,13 +87,18 @@ class Predictor:
             return np.zeros(len(mean))
 
         if isinstance(posterior, Approximate):
-            offsets = (posterior.flat[chosen] - posterior.centre)[:, self.problem.layout.linearised]
-            coefficients = np.column_stack([np.ones(len(chosen)), offsets]).T
-            mean, residual = (matrix @ coefficients for matrix in self._tangent(posterior))
+            mean, residual = (
+                self._at_draws(chosen)[1]
+                if isinstance(posterior, Reweighted)
+                else self._on_tangent(posterior, chosen)
+            )
             add_draw(posterior.whitener, mean, residual)
             draws = mean.T
-        else:  # draws at which f fails are replaced by others
-            draws = np.resize(self._for_each(chosen, add_draw).means, (len(chosen), self.stacking.size))
+        else:
+            draws = self._for_each(chosen, add_draw).means
+        draws = np.resize(
+            draws, (len(chosen), self.stacking.size)
+        )  # others stand in for those at which f fails
         self._warn_of_gaps(draws)
         return draws
 
@@ -105,32 +114,44 @@ class Predictor:
     def _failure(self) -> ValueError:
         return ValueError(f"f cannot be evaluated on these rows of x: {self.simulator.tally.first}.")
 
-    def _for_each(self, chosen: Index, condition: Callable[[Whitener, Array, Array], Array]) -> Mixture:
-        """A component for each chosen draw at which f works. `condition` changes a mean, and gives a variance."""
+    def _at_draws(self, chosen: Index) -> tuple[Index, _Columns]:
+        """The chosen draws at which f works on the new rows, and a column for each."""
         problem = self.problem
-        components: list[Mixture] = []
+        works, means, residuals = [], [], []
         for count, i in enumerate(tracked(chosen, "Predicting"), 1):
             v, on_sites = self.posterior.flat[i], self.posterior.values(i)
             values = self._f(v, on_sites)
-            if values is None:
-                if not components and count >= min(len(chosen), _HOPELESS):
-                    raise self._failure()
-                continue
-            mean = values + problem.trend_at(self.basis, v)
-            variance = np.zeros(len(mean))
-            if self.with_discrepancy or self.simulator.uncertain:
-                variance = condition(
-                    Whitener.at(problem, v, integrate=False), mean, problem.residual(v, on_sites)
-                )
-            components.append(Mixture(mean, variance, v))
-        if len(components) < len(chosen):
+            if values is not None:
+                works.append(i)
+                means.append(values + problem.trend_at(self.basis, v))
+                residuals.append(problem.residual(v, on_sites))
+            elif not works and count >= min(len(chosen), _HOPELESS):
+                raise self._failure()
+        if len(works) < len(chosen):
             warn(
-                f"f failed for {len(chosen) - len(components)} of {len(chosen)} draws, which the prediction "
-                f"leaves out. The first: {self.simulator.tally.first}."
+                f"f failed for {len(chosen) - len(works)} of {len(chosen)} draws, which the prediction leaves out. "
+                f"The first: {self.simulator.tally.first}."
             )
-        return Mixture(*map(np.array, zip(*components, strict=True)))
+        return np.array(works), _Columns(np.transpose(means), np.transpose(residuals))
 
-    def _tangent(self, posterior: Approximate) -> _Tangent:
+    def _for_each(self, chosen: Index, condition: Callable[[Whitener, Array, Array], Array]) -> Mixture:
+        """A component for each draw, with its own covariance. `condition` changes a mean, and gives a variance."""
+        works, columns = self._at_draws(chosen)
+        mixture = Mixture(columns.mean.T, np.zeros(columns.mean.T.shape), self.posterior.flat[works])
+        if self.with_discrepancy or self.simulator.uncertain:
+            for k in tracked(range(len(works)), "Conditioning"):
+                whitener = Whitener.at(self.problem, mixture.v[k], integrate=False)
+                mixture.variances[k] = condition(whitener, mixture.means[k], columns.residual[:, k])
+        return mixture
+
+    def _on_tangent(self, posterior: Approximate, chosen: Index) -> _Columns:
+        """A column for each chosen draw, with f replaced by its tangent."""
+        offsets = (posterior.flat[chosen] - posterior.centre)[:, self.problem.layout.linearised]
+        coefficients = np.column_stack([np.ones(len(chosen)), offsets]).T
+        return _Columns(*(matrix @ coefficients for matrix in self._tangent(posterior)))
+
+    def _tangent(self, posterior: Approximate) -> _Columns:
+        """The values at the mode in the first column, and their slopes in `Layout.linearised` in the others."""
         problem, layout, normal = self.problem, self.problem.layout, posterior.normal
         values = self._f(normal.v, normal.values)
         if values is None:
@@ -142,7 +163,7 @@ class Predictor:
         beta = np.concatenate([layout.searched_beta, layout.integrated])
         mean = values + problem.trend_at(self.basis, normal.v)
         residual = problem.residual(normal.v, normal.values)
-        return _Tangent(
+        return _Columns(
             np.column_stack([mean, slopes, problem.trend_slopes(self.basis, beta)]),
             np.column_stack([residual, -normal.slopes, -problem.trend_slopes(problem.basis, beta)]),
         )

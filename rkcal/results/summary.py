@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from rkcal.core import Array
-from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.inference.posterior import Approximate, Posterior, Reweighted
 from rkcal.model.variables import columns
 
 _CUT = 1e-3  # a bound matters if the normal approximation has more than this mass beyond it
@@ -51,10 +51,11 @@ def _of_normal(posterior: Approximate, tails: Array) -> dict[str, _Row]:
     with np.errstate(all="ignore"):
         low, high = ((bound - normal.v) / sd for bound in problem.priors.bounds)
     cut = np.flatnonzero((sd > 0) & (stats.norm.cdf(low) + stats.norm.sf(high) > _CUT))
-    if not len(cut):
+    reweighted = isinstance(posterior, Reweighted)
+    if not len(cut) and not reweighted:
         return rows
     drawn = _of_draws(posterior, tails)
-    if len(cut) > 1:
+    if len(cut) > 1 or reweighted:
         return {label: drawn[label] if np.isfinite(row.sd) else row for label, row in rows.items()}
     # One cut has a closed form, for itself; what is correlated with it comes from the draws.
     (i,) = cut

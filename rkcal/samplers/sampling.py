@@ -85,10 +85,11 @@ def _check(run: Run, modes: Modes, settings: Settings) -> _Checked:
     if run.interrupted:
         chains, length = draws.v.shape[:2]
         notes.append(f"Sampling was interrupted: this is {chains} chain(s) of {length} draws.")
+    notes += checks.of_search(modes)
     notes += checks.of_unweighed_modes(modes, draws.v)
     notes += checks.of_bounds(problem, modes.best, typical)
     notes += checks.of_estimates(problem, typical, hyperpriors=True)
-    notes += checks.of_simulator(problem)
+    notes += checks.of_failures(problem, draws.v.reshape(-1, problem.layout.size))
     convergence = Convergence.of(problem, draws)
     chain_notes = convergence.notes(problem.simulator.tally.failures, settings.target_accept)
     return _Checked(draws, convergence, notes, chain_notes)

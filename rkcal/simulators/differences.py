@@ -12,21 +12,23 @@ from rkcal.priors.joint import Joint
 # From η to f's stacked values, or to None where f fails.
 Values = Callable[[Array], Array | None]
 
-# Steps, as shares of the prior's spread. Tuning tries each of the ladder in turn.
-_UNTUNED_STEP = 1e-4
-_LADDER = 0.3 * 10.0 ** -np.arange(11)
+# Steps, as shares of the prior's spread. Tuning tries a ladder of ever shorter ones, a decade apart. It has
+# more rungs for an η that is itself far smaller than that spread.
+_UNTUNED_STEP, _LONGEST_STEP = 1e-4, 0.3
+_RUNGS, _MOST_RUNGS = 11, 50
 # How much a derivative may change, relative to its size, from one step of the ladder to the next.
 _NO_DERIVATIVE = 0.5
 _SETTLING = 0.1  # below this, a larger change at the next step is f's own noise
 _ACCURATE = 1e-3  # below this, the step may be nearer to the shorter of the two
 _SMOOTH = 1e-4
 _EXACT = 1e-6
+_VANISHING = 1e-3  # f is continuous if its change falls to this share of the first before it reaches zero
 
 
 class _Tuning(NamedTuple):
     step: float
     change: float  # the least relative change of the derivative along the ladder
-    effect: float  # how far f moves over the prior's spread
+    jump: float  # the change of f that no shorter step removes
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,7 @@ class Differences:
     def tuned(self, f: Values, eta: Array, values: Array, observed: Mask, negligible: float) -> Self:
         """Shrink each step until the derivative stops settling: a solver's noise needs a long one.
 
-        Only the `observed` values count. An η that moves f by less than `negligible` is not called
-        discontinuous.
+        Only the `observed` values count. A jump of f by less than `negligible` is no discontinuity.
         """
         steps = self.steps.copy()
         smooth = True
@@ -61,16 +62,18 @@ class Differences:
             tuning = self._tune(f, eta, values, observed, j)
             steps[j] = tuning.step
             smooth = smooth and tuning.change < _SMOOTH
-            if tuning.change == _NO_DERIVATIVE and tuning.effect > negligible:
+            if tuning.change == _NO_DERIVATIVE and tuning.jump > negligible:
                 discontinuous.append(int(j))
         return replace(self, steps=steps, smooth=smooth, discontinuous=tuple(discontinuous))
 
     def _tune(self, f: Values, eta: Array, values: Array, observed: Mask, j: int) -> _Tuning:
         spread = self.priors.each[j].spread
-        best_step, *shorter_steps = spread * _LADDER
+        decades_below = np.log10(spread / abs(eta[j])) if eta[j] else 0
+        rungs = int(np.clip(_RUNGS + decades_below, _RUNGS, _MOST_RUNGS))
+        best_step, *shorter_steps = _LONGEST_STEP * spread * 10.0 ** -np.arange(rungs)
         least_change = _NO_DERIVATIVE
         previous = self._slope(f, eta, values, j, best_step)[observed]
-        effect = float(np.linalg.norm(previous)) * spread
+        first_move = last_move = float(np.linalg.norm(previous)) * best_step
         for step in shorter_steps:
             slope = self._slope(f, eta, values, j, step)[observed]
             change = float(np.linalg.norm(slope - previous) / (np.linalg.norm(previous) + 1e-300))
@@ -82,7 +85,12 @@ class Differences:
             if change < _EXACT:
                 break
             previous = slope
-        return _Tuning(best_step, least_change, effect)
+            last_move = float(np.linalg.norm(slope)) * step
+        if least_change == _NO_DERIVATIVE and last_move < _VANISHING * first_move:
+            return _Tuning(
+                _UNTUNED_STEP * spread, 0.0, 0.0
+            )  # a derivative of zero or infinity, as of η² or √η at 0
+        return _Tuning(best_step, least_change, last_move)
 
     def _slope(self, f: Values, eta: Array, values: Array, j: int, step: float) -> Array:
         """∂f/∂ηⱼ, one-sided at a bound or where f fails on the other side, and zero if it fails on both."""

@@ -18,7 +18,7 @@ from rkcal.samplers.likelihood import Likelihood
 
 def prepared(model):
     with np.errstate(all="ignore"):
-        problem, modes = find_modes(model._problem)
+        problem, modes, _ = find_modes(model._problem)
     return problem, Density(problem, modes[0]), problem.simulator.differentiated(problem.sites.rows)
 
 

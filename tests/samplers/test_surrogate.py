@@ -45,7 +45,7 @@ def test_it_smooths_a_solvers_noise():
 
 def test_a_wrong_surrogate_leaves_the_transition_exact():
     """With σ known, the slope's posterior is normal. The surrogate's is shifted by a whole sd."""
-    problem, (mode, *_) = find_modes(problems.plumlee(discrepancy=None, sigma=0.3)._problem)
+    problem, (mode, *_), _ = find_modes(problems.plumlee(discrepancy=None, sigma=0.3)._problem)
     x, density, rng = problems.X, Density(problem, mode), np.random.default_rng(0)
     exact = stats.norm(x @ problems.Y / (x @ x), 0.3 / np.linalg.norm(x))
     transition = SurrogateTransition(density, problem.response, 0.9, long_tail=True, rng=rng)

@@ -1,0 +1,221 @@
+"""Walks through η that follow f's own scale rather than the prior's.
+
+A design over the prior misses an optimum that lies many decades below the prior's width, and one among many
+that are narrower than the design's spacing. A scan adds points wherever f still changes quickly.
+"""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal.core import Array, Index
+from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Point
+from rkcal.priors.prior import Prior
+
+MOST_VALUES = 20_000_000  # of f's, that a search keeps at once
+
+_DECADES, _MOST_DECADES = (
+    12,
+    40,
+)  # the walk towards zero goes past the first only while it finds nothing, or gains
+# A call this much slower than the first, and than the least worth noticing, means that a solver has turned stiff.
+_STIFF_FACTOR, _STIFF_SECONDS = 10, 0.1
+
+# Quantiles at which a scan starts. They are uneven, so that they cannot keep step with an oscillation.
+_LEVELS = np.sort((0.5 + np.arange(12) * (5**0.5 - 1) / 2) % 1)
+_OUTERMOST = 1e-3  # the quantile that stands for an infinite end
+_RESOLUTION = 0.7  # neighbours may differ by this share of f's radius along the line
+_FAR = 3  # times the data's own variation: f is too far from them here to look closer
+_NO_EFFECT = 0.03  # of the best residual: a line along which f moves less cannot improve on it
+_RANDOM_MARGIN = 3  # times the difference between two calls of a random f
+_FINEST = 1e-9  # of an interval's first width; a jump is never resolved
+_LEAST_REFINEMENTS = 24  # are made however slow f is
+_BLIND_POINTS = 512  # for a line along which f has shown no change at all
+_BLIND_SECONDS = 0.1  # …if they take less than this
+_DIP_DEPTH = 0.02  # of the range of the distances to the data: a shallower dip is only roughness
+
+
+class Scan(NamedTuple):
+    """Along one η, with the others held."""
+
+    dips: list[Array]  # v at each local minimum, best first
+    resolved: bool  # whether f changes little between all neighbours that matter
+
+
+def _anchor(prior: Prior) -> float:
+    """The point of the support that is nearest to zero."""
+    return float(np.clip(0, prior.low, prior.high))
+
+
+def towards_zero(
+    fitting: LeastSquaresProblem, criterion: Criterion, start: Array, indices: Index
+) -> Iterator[Point]:
+    """Shrink these η together, a decade at a time, as far as their priors allow. f works at every point given."""
+    priors = fitting.problem.priors
+    anchors = np.array([_anchor(priors.each[i]) for i in indices])
+    costs: list[float] = []
+    first_seconds = np.inf
+    for decade in range(1, _MOST_DECADES + 1):
+        offsets = (start[indices] - anchors) * 10.0**-decade
+        if np.all(np.abs(offsets) <= np.abs(anchors) / 10):  # the magnitudes have stopped changing
+            return
+        v = start.copy()
+        v[indices] = anchors + offsets
+        before = time.perf_counter()
+        point = fitting.at(np.clip(v, *priors.bounds))
+        seconds = time.perf_counter() - before
+        if point is not None:
+            costs.append(fitting.cost(point, criterion))
+            yield point
+        first_seconds = min(first_seconds, seconds)
+        if seconds > max(_STIFF_FACTOR * first_seconds, _STIFF_SECONDS):
+            return
+        if decade >= _DECADES and not _worth_going_on(costs):
+            return
+
+
+def _worth_going_on(costs: list[float]) -> bool:
+    """Whether the walk has yet to leave a plateau, or is still gaining."""
+    if len(costs) < 2:
+        return False
+    return bool(np.ptp(costs) <= 1e-9 * costs[0] or costs[-1] < 0.99 * costs[-2])
+
+
+class _Line:
+    """f's whitened residuals at some values of one η."""
+
+    def __init__(
+        self, fitting: LeastSquaresProblem, criterion: Criterion, through: Point, index: int
+    ) -> None:
+        self.fitting = fitting
+        self.criterion = criterion
+        self.through = through
+        self.index = index
+        self.white: dict[float, Array] = {}
+        self.failed: set[float] = set()
+        self.keep(through)
+
+    def v(self, value: float) -> Array:
+        v = self.through.v.copy()
+        v[self.index] = value
+        return v
+
+    def keep(self, point: Point) -> None:
+        self.white[float(point.v[self.index])] = self.criterion.whitener(
+            self.fitting.problem.residual(*point)
+        )
+
+    def add(self, value: float) -> None:
+        if value not in self.white and value not in self.failed:
+            point = self.fitting.at(self.v(value))
+            if point is None:
+                self.failed.add(value)
+            else:
+                self.keep(point)
+
+    def distance(self, value: float) -> float:
+        return float(np.linalg.norm(self.white[value]))
+
+    def too_large(self) -> bool:
+        return len(self.white) * len(self.through.values) > MOST_VALUES
+
+    def radius(self) -> float:
+        """The largest distance of f from its mean along the line."""
+        white = np.array(list(self.white.values()))
+        return float(np.linalg.norm(white - white.mean(axis=0), axis=1).max())
+
+
+def scan(
+    fitting: LeastSquaresProblem, criterion: Criterion, through: Point, index: int, deadline: float
+) -> Scan:
+    """Follow one η over its whole prior. Refining stops at `deadline`, a time of `time.perf_counter`."""
+    line = _Line(fitting, criterion, through, index)
+    prior = fitting.problem.priors.each[index]
+    low, high = (bound[index] for bound in fitting.problem.priors.bounds)
+    before = time.perf_counter()
+    first_values = np.clip(_first_values(prior), low, high).tolist()
+    for value in first_values:
+        line.add(value)
+    seconds = (time.perf_counter() - before) / len(first_values)
+    if not prior.low < 0 < prior.high:  # else zero itself is on the line, and refining does the rest
+        nearest = min(first_values, key=abs)
+        for point in towards_zero(fitting, criterion, line.v(nearest), np.array([index])):
+            line.keep(point)
+    if not line.radius() and seconds * _BLIND_POINTS < _BLIND_SECONDS:  # its effect may be a narrow peak
+        for value in np.clip(
+            prior.quantile((np.arange(_BLIND_POINTS) + 0.5) / _BLIND_POINTS), low, high
+        ).tolist():
+            line.add(value)
+    resolved = _refine(line, deadline)
+    return Scan([line.v(value) for value in _dips(line)], resolved)
+
+
+def _first_values(prior: Prior) -> list[float]:
+    """An end at zero is left to `towards_zero`, since a time constant or a volume near it makes a solver hang."""
+    values = prior.quantile(_LEVELS).tolist()
+    for end, level in ((prior.low, _OUTERMOST), (prior.high, 1 - _OUTERMOST)):
+        if end:
+            values.append(end if np.isfinite(end) else float(prior.quantile(level)))
+    return [*values, 0.0] if prior.low < 0 < prior.high else values
+
+
+def _refine(line: _Line, deadline: float) -> bool:
+    """Split intervals, widest first, until f changes little across each. False if time ran out."""
+    fitting = line.fitting
+    best = line.distance(float(line.through.v[line.index]))
+    variation = max(fitting.data_variation(line.criterion.whitener), best)
+    radius = line.radius()
+    if radius <= _NO_EFFECT * best:
+        return True
+    again = fitting.at(line.through.v)
+    randomness = (
+        0.0 if again is None else line.criterion.whitener.squares(again.values - line.through.values) ** 0.5
+    )
+    # One measurement can be matched exactly, and then only f's own radius gives a scale.
+    scale = variation if variation > _NO_EFFECT * radius or len(fitting.problem.sites.rows) > 1 else radius
+    tolerance = max(_RESOLUTION * min(radius, scale), _RANDOM_MARGIN * randomness)
+    values = sorted(line.white)
+    intervals = deque((a, b, _FINEST * (b - a)) for a, b in pairwise(values))
+    made = 0
+    while intervals:
+        a, b, finest = intervals.popleft()
+        near = min(line.distance(a), line.distance(b)) < _FAR * scale
+        if near and b - a > finest and np.linalg.norm(line.white[a] - line.white[b]) > tolerance:
+            if made >= _LEAST_REFINEMENTS and (time.perf_counter() > deadline or line.too_large()):
+                return False
+            middle = _middle(a, b)
+            line.add(middle)
+            made += 1
+            if middle in line.white and a < middle < b:
+                intervals.extend([(a, middle, finest), (middle, b, finest)])
+    return True
+
+
+def _middle(a: float, b: float) -> float:
+    """On a log scale where the ends differ in magnitude."""
+    if not a or not b:
+        return (a + b) / 4
+    return float(np.copysign(np.sqrt(abs(a)) * np.sqrt(abs(b)), a)) if a / b > 0 else (a + b) / 2
+
+
+def _dips(line: _Line) -> list[float]:
+    """The values at which the distance to the data has fallen, and then rises again, by more than roughness."""
+    distances = {value: line.distance(value) for value in sorted(line.white)}
+    least = min(distances.values())
+    depth = _DIP_DEPTH * (np.median(list(distances.values())) - least) + 1e-9 * least
+    dips: list[float] = []
+    falling, highest = False, np.inf
+    for value, distance in distances.items():
+        if falling and distance < distances[dips[-1]]:
+            dips[-1] = value
+        elif falling and distance > distances[dips[-1]] + depth:
+            falling, highest = False, distance
+        elif not falling and distance < highest - depth:
+            falling = True
+            dips.append(value)
+        highest = max(highest, distance)
+    return sorted(dips, key=distances.__getitem__)
