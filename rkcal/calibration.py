@@ -70,6 +70,9 @@ class Calibration:
         or 0 for exact data. By default HalfNormal(sd(y)).
     nugget
         Added to the diagonal of the correlation matrix.
+    floor
+        Away from the data, RK-KOH's s(x) is held above this share of its least value at the data, which bounds
+        the band there. It changes no posterior. 0 gives the paper's form, whose band grows without limit.
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class Calibration:
         tau: Any = None,
         sigma: Any = None,
         nugget: float = 1e-6,
+        floor: float = 0.5,
     ) -> None:
         self._arguments = Arguments(
             f=f,
@@ -103,6 +107,7 @@ class Calibration:
             tau=_private(tau),
             sigma=_private(sigma),
             nugget=nugget,
+            floor=floor,
         )
         self._problem = read_problem(self._arguments)
 

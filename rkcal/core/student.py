@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import gammainccinv, gammaln, ndtri
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 
 FREEDOM = (
     6  # tails heavy enough to bound the importance weights of most posteriors, at little cost in the bulk
@@ -65,6 +65,11 @@ class StudentMixture:
         total = np.concatenate([share * one.shares for one, share in zip(mixtures, shares, strict=True)])
         centres = np.concatenate([one.centres for one in mixtures])
         return cls(total / total.sum(), centres, np.concatenate([one.factors for one in mixtures]))
+
+    def marginal(self, keep: Index) -> Self:
+        """Of these coordinates."""
+        kept = self.factors[:, keep]
+        return type(self)(self.shares, self.centres[:, keep], np.linalg.cholesky(kept @ kept.mT))
 
     @property
     def dimensions(self) -> int:

@@ -95,12 +95,12 @@ class LeastSquaresProblem:
         )
 
     def follow_magnitudes(self, point: Point) -> None:
-        """Tune the differences again if this η has another order of magnitude than they suit."""
+        """Tune the differences again if this η has another order of magnitude than they suit, or they are blind."""
         size, before = np.abs(point.v[self.problem.layout.eta]), np.abs(self._tuned_at)
         steps = self.differences.steps
         too_long = (size > 0) & (size * _OTHER_MAGNITUDE < before) & (size < _OTHER_MAGNITUDE * steps)
         too_short = (size > before * _OTHER_MAGNITUDE) & (size > _OTHER_MAGNITUDE**4 * steps)
-        if (too_long | too_short).any():
+        if self.differences.blind or (too_long | too_short).any():
             self.tune_differences(point)
 
     def data_variation(self, whitener: Whitener) -> float:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index
+from rkcal.core.sequence import sobol
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Point
 from rkcal.priors.prior import Prior
 
@@ -34,8 +35,7 @@ _NO_EFFECT = 0.03  # of the best residual: a line along which f moves less canno
 _RANDOM_MARGIN = 3  # times the difference between two calls of a random f
 _FINEST = 1e-9  # of an interval's first width; a jump is never resolved
 _LEAST_REFINEMENTS = 24  # are made however slow f is
-_BLIND_POINTS = 512  # for a line along which f has shown no change at all
-_BLIND_SECONDS = 0.1  # …if they take less than this
+_BLIND_POINTS, _BLIND_SECONDS = 4096, 0.3  # at most, along a line on which f has shown no change
 _DIP_DEPTH = 0.02  # of the range of the distances to the data: a shallower dip is only roughness
 
 
@@ -98,6 +98,8 @@ class _Line:
         self.white: dict[float, Array] = {}
         self.failed: set[float] = set()
         self.keep(through)
+        self.start = float(through.v[index])
+        self.best = self.distance(self.start)
 
     def v(self, value: float) -> Array:
         v = self.through.v.copy()
@@ -136,22 +138,40 @@ def scan(
     line = _Line(fitting, criterion, through, index)
     prior = fitting.problem.priors.each[index]
     low, high = (bound[index] for bound in fitting.problem.priors.bounds)
-    before = time.perf_counter()
     first_values = np.clip(_first_values(prior), low, high).tolist()
     for value in first_values:
         line.add(value)
-    seconds = (time.perf_counter() - before) / len(first_values)
     if not prior.low < 0 < prior.high:  # else zero itself is on the line, and refining does the rest
         nearest = min(first_values, key=abs)
         for point in towards_zero(fitting, criterion, line.v(nearest), np.array([index])):
             line.keep(point)
-    if not line.radius() and seconds * _BLIND_POINTS < _BLIND_SECONDS:  # its effect may be a narrow peak
-        for value in np.clip(
-            prior.quantile((np.arange(_BLIND_POINTS) + 0.5) / _BLIND_POINTS), low, high
-        ).tolist():
-            line.add(value)
+    if line.radius() <= _NO_EFFECT * line.best:
+        line = _line_with_an_effect(line, prior)
     resolved = _refine(line, deadline)
     return Scan([line.v(value) for value in _dips(line)], resolved)
+
+
+def _line_with_an_effect(flat: _Line, prior: Prior) -> _Line:
+    """η may be the position of a peak that is far narrower than its prior, and so far has missed the data.
+
+    The peak's height may then have been fitted as zero, so this line runs through the priors' medians.
+    """
+    fitting = flat.fitting
+    middle = fitting.at(fitting.problem.start)
+    if middle is None:
+        return flat
+    line = _Line(fitting, flat.criterion, middle, flat.index)
+    deadline = time.perf_counter() + _BLIND_SECONDS
+    for value in np.clip(prior.quantile(sobol(_BLIND_POINTS, 1)[:, 0]), prior.low, prior.high).tolist():
+        line.add(value)
+        if (
+            np.linalg.norm(line.white.get(value, line.white[line.start]) - line.white[line.start])
+            > _NO_EFFECT * flat.best
+        ):
+            return line
+        if time.perf_counter() > deadline or line.too_large():
+            break
+    return flat
 
 
 def _first_values(prior: Prior) -> list[float]:
@@ -166,7 +186,7 @@ def _first_values(prior: Prior) -> list[float]:
 def _refine(line: _Line, deadline: float) -> bool:
     """Split intervals, widest first, until f changes little across each. False if time ran out."""
     fitting = line.fitting
-    best = line.distance(float(line.through.v[line.index]))
+    best = line.best
     variation = max(fitting.data_variation(line.criterion.whitener), best)
     radius = line.radius()
     if radius <= _NO_EFFECT * best:

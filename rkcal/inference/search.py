@@ -209,7 +209,7 @@ class Search:
             through = basins.best
             found = scan(self.fitting, basins.criterion, through.point, index, deadline)
             for v in found.dips[:_DIPS_FOLLOWED]:
-                start = None if v[index] == through.v[index] else self.fitting.at(v)
+                start = None if np.array_equal(v, through.v) else self.fitting.at(v)
                 if start is not None:
                     basins.descend_from(start)
             if basins.best.cost < (1 - _REAL_GAIN) * through.cost - 1e-12:

@@ -14,7 +14,7 @@ from rkcal.core.sites import Sites
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
 from rkcal.model.layout import OutputPriors, joined_priors
 from rkcal.model.measurements import Measurements, sites_of
-from rkcal.model.noise.choice import ChosenNoise, choose_noise, split_sigma
+from rkcal.model.noise.choice import ChosenNoise, choose_noise, means_exact, split_sigma
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
 from rkcal.model.trend import Trend, read_trend
 from rkcal.priors.joint import Joint
@@ -40,6 +40,7 @@ class Arguments(NamedTuple):
     tau: object
     sigma: object
     nugget: float
+    floor: float
 
 
 class _Data(NamedTuple):
@@ -54,11 +55,11 @@ def read_problem(given: Arguments) -> Problem:
     """Raises `ValueError` or `TypeError`, naming the argument, for whatever cannot be calibrated."""
     _check_options(given)
     options = DiscrepancyOptions(
-        given.discrepancy, given.constraint, get_kernel(given.kernel), float(given.nugget)
+        given.discrepancy, given.constraint, get_kernel(given.kernel), float(given.nugget), float(given.floor)
     )
     parameters = read_eta(given.eta)
     x, y, sigma = _read_data(given)
-    sites = sites_of(x, y)
+    sites = sites_of(x, y, keep_close_rows=not any(map(means_exact, sigma)))
     if options.form and not len(sites.active):
         raise ValueError("A discrepancy needs at least two distinct rows of x. Use discrepancy=None.")
     trend = read_trend("constant" if given.f is None and given.trend is None else given.trend, x, sites)
@@ -92,6 +93,8 @@ def _check_options(given: Arguments) -> None:
     check_choice("constraint", given.constraint, [None, "scaled", "orthogonal"])
     if not (isinstance(given.nugget, numbers.Real) and 0 <= given.nugget < 1):
         raise ValueError(f"nugget must be a small number from 0 up, such as 1e-6, not {given.nugget!r}.")
+    if isinstance(given.floor, bool) or not (isinstance(given.floor, numbers.Real) and 0 <= given.floor <= 1):
+        raise ValueError(f"floor must be a number from 0 to 1, such as 0.5, not {given.floor!r}.")
     if given.x is None and given.discrepancy:
         raise ValueError("A discrepancy is a function of x, so x=None needs discrepancy=None.")
     if given.f is None and given.eta is not None:

@@ -81,7 +81,8 @@ class _NumPyBlock(_BlockLikelihood):
 def _fastest(problem: Problem, block: Block, integrate: bool) -> _BlockLikelihood:
     output, *others = block.outputs
     own_kernel = problem.processes and problem.discrepancy.kernel not in KERNELS.values()
-    if others or own_kernel or not isinstance(output.noise, NormalNoise):
+    shares_sites = any(process.shares_sites for process in problem.processes.values())
+    if others or own_kernel or shares_sites or not isinstance(output.noise, NormalNoise):
         return _NumPyBlock(problem, block, integrate)
     kernel, points, constraint = "gaussian", np.empty((0, 0)), Constraint()
     if problem.processes:

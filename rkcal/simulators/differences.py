@@ -29,6 +29,7 @@ class _Tuning(NamedTuple):
     step: float
     change: float  # the least relative change of the derivative along the ladder
     jump: float  # the change of f that no shorter step removes
+    blind: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,9 @@ class Differences:
     central: bool = True
     smooth: bool = True  # whether f's own noise is negligible
     discontinuous: tuple[int, ...] = ()  # the η in which f has no derivative
+    blind: bool = (
+        False  # whether some η had no effect where the steps were tuned, so that its step is a guess
+    )
 
     @classmethod
     def untuned(cls, priors: Joint) -> Self:
@@ -57,14 +61,16 @@ class Differences:
         """
         steps = self.steps.copy()
         smooth = True
+        blind = False
         discontinuous = []
         for j in self.priors.free:
             tuning = self._tune(f, eta, values, observed, j)
             steps[j] = tuning.step
             smooth = smooth and tuning.change < _SMOOTH
+            blind = blind or tuning.blind
             if tuning.change == _NO_DERIVATIVE and tuning.jump > negligible:
                 discontinuous.append(int(j))
-        return replace(self, steps=steps, smooth=smooth, discontinuous=tuple(discontinuous))
+        return replace(self, steps=steps, smooth=smooth, discontinuous=tuple(discontinuous), blind=blind)
 
     def _tune(self, f: Values, eta: Array, values: Array, observed: Mask, j: int) -> _Tuning:
         spread = self.priors.each[j].spread
@@ -74,6 +80,8 @@ class Differences:
         least_change = _NO_DERIVATIVE
         previous = self._slope(f, eta, values, j, best_step)[observed]
         first_move = last_move = float(np.linalg.norm(previous)) * best_step
+        if not first_move:
+            return _Tuning(_UNTUNED_STEP * spread, 0.0, 0.0, blind=True)
         for step in shorter_steps:
             slope = self._slope(f, eta, values, j, step)[observed]
             change = float(np.linalg.norm(slope - previous) / (np.linalg.norm(previous) + 1e-300))

@@ -78,7 +78,7 @@ def make_runs(
 ) -> TrainingSet:
     """Run f on the distinct rows of x over a Sobol design, taking what it can from a store in `folder`."""
     table = None if x is None else _finite_table(x, "x")
-    rows = np.empty((1, 0)) if table is None else find_sites(table.values).rows
+    rows = np.empty((1, 0)) if table is None else find_sites(table.values, keep_close_rows=True).rows
     job = Job(Function(f, parameters, table), rows)
 
     seed = int(check_seed(random_seed).integers(2**31))

@@ -9,9 +9,9 @@ import pandas as pd
 from rkcal._tables import Table
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS, Kernel, get_kernel
-from rkcal.core.sites import Sites
+from rkcal.core.sites import Sites, find_sites
 from rkcal.inference.laplace import NormalApproximation
-from rkcal.inference.posterior import Approximate, Draws, Posterior, ReferenceEvaluations, Sampled
+from rkcal.inference.posterior import Approximate, Draws, Posterior, ReferenceEvaluations, Reweighted, Sampled
 from rkcal.model.constraints import CONSTRAINTS
 from rkcal.model.measurements import Measurements, sites_of
 from rkcal.model.noise.choice import NOISES
@@ -46,6 +46,8 @@ def state_of(posterior: Posterior) -> State:
         }
         return state | {"sampled": vars(draws) | {"extras": list(extras.items())}, "engine": posterior.engine}
     assert isinstance(posterior, Approximate)
+    if isinstance(posterior, Reweighted):
+        state["reweighted_values"] = posterior.drawn_values
     return state | {"normal": asdict(posterior.normal), "draws": posterior.drawn}
 
 
@@ -67,6 +69,9 @@ def _problem_state(problem: Problem) -> State:
             "values": None if built_in else options.kernel.value(_DISTANCES),
         },
         "nugget": options.nugget,
+        "floor": options.floor,
+        "keep_close_rows": problem.x is not None
+        and len(problem.sites.rows) > len(find_sites(problem.x.values).rows),
         "processes": [
             {"constraint": one.constraint.name, "points": one.points, "directions": one.constraint.directions}
             for one in problem.processes.values()
@@ -95,8 +100,11 @@ def posterior_from(state: State, given: Functions) -> Posterior:
     problem = _problem(state, given)
     reference = ReferenceEvaluations(**state["reference"])
     if "normal" in state:
-        return Approximate(
-            problem, reference, state["notes"], NormalApproximation(**state["normal"]), state["draws"]
+        fitted = (problem, reference, state["notes"], NormalApproximation(**state["normal"]), state["draws"])
+        return (
+            Reweighted(*fitted, state["reweighted_values"])
+            if "reweighted_values" in state
+            else Approximate(*fitted)
         )
     extras = {
         name: Variable(one["values"], dict(one["coords"]), np.ones(one["values"].shape[2:], bool))
@@ -109,11 +117,13 @@ def posterior_from(state: State, given: Functions) -> Posterior:
 def _problem(state: State, given: Functions) -> Problem:
     x = None if state["x"] is None else _table(state["x"])
     y = _table(state["y"])
-    sites = sites_of(x, y)
+    sites = sites_of(x, y, state["keep_close_rows"])
     parameters = Parameters.restore(state["parameters"])
     simulator = restore_simulator(given.f, state, parameters, x, y, sites)
     kernel = _kernel(state["kernel"], given.kernel)
-    options = DiscrepancyOptions(state["discrepancy"], state["constraint"], kernel, state["nugget"])
+    options = DiscrepancyOptions(
+        state["discrepancy"], state["constraint"], kernel, state["nugget"], state["floor"]
+    )
     noises = tuple(
         NOISES[stored["kind"]].restore(Measurements.of(column, sites), stored["state"])
         for stored, column in zip(state["noises"], y.values.T, strict=True)

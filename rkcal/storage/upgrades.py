@@ -35,6 +35,8 @@ def _from_version_1(old: State) -> State:
         "trend": named(old["trend"], "kind", "terms", "to_user", "basis"),
         "kernel": named(old["kernel"], "name", "values"),
         "processes": [named(one, "constraint", "points", "directions") for one in old["processes"] if one],
+        "floor": 0.0,
+        "keep_close_rows": False,
         "reference": named(old["witness"], "eta", "values"),
     }
     new["noises"] = [_noise_of_version_1(old, column) for column in range(len(old["processes"]))]

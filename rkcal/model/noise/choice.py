@@ -1,5 +1,6 @@
 """Which noise each output gets: from the user's `sigma`, or from a stored result."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -55,6 +56,13 @@ def _errors_like_y(sigma: Any, y: Table) -> Table:
             f"sigma as known errors must have the shape of y, {y.values.shape}, not {table.values.shape}."
         )
     return table
+
+
+def means_exact(given: object) -> bool:
+    """Whether an entry of `split_sigma` says that there is no noise. Rows that share a site are then one."""
+    if isinstance(given, Table):
+        return not np.nan_to_num(given.values).any()
+    return isinstance(given, numbers.Real) and given == 0
 
 
 def choose_noise(given: Any, measured: Measurements, y: Table, column: int, discrepancy: bool) -> ChosenNoise:
