@@ -16,6 +16,7 @@ from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
 from rkcal.priors.reading import is_symbolic
 from rkcal.results.display import model_page
+from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
 from rkcal.samplers.interface import Engine, Settings
 from rkcal.samplers.sampling import TARGET_ACCEPT, sample
@@ -34,6 +35,9 @@ class Calibration:
     A **prior** is a `(low, high)` tuple, a PyMC `.dist()`, or a number to hold fixed. A list holds one for
     each parameter, input or term, and a dict goes by name. Every number is in your own units.
     A model never changes after it is built.
+
+    Every result tests its residuals for misfit, outliers, uneven spread and autocorrelation, and warns of what
+    it finds. A right model gets such a warning about once in a hundred data sets, or less.
 
     Parameters
     ----------
@@ -253,6 +257,11 @@ def _engine_builder(name: str | None, options: Mapping[str, object]) -> Callable
 
 
 def _reported(posterior: Posterior) -> Result:
+    """Check the fit, add any doubts to the posterior's notes, and warn of them all."""
+    try:
+        posterior.notes.extend(doubts_about_fit(posterior))
+    except KeyboardInterrupt:  # the finished posterior is worth more than its checks
+        posterior.notes.append("The checks of the fit were interrupted. Look at rkcal.plot.residuals.")
     for note in posterior.notes:
         warn(note)
     return Result(posterior)

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 
 from rkcal.core import Array
 from rkcal.model.problem import Problem
+from rkcal.plot.latex import for_latex
 from rkcal.results.result import Result
 
 Results = Result | Mapping[str, Result]
@@ -72,8 +73,14 @@ def distinct_colours(wanted: list[str]) -> list[str]:
 
 
 def literal(text: object, width: int = _LABEL_WIDTH) -> str:
-    """A user's words, wrapped, and safe from Matplotlib's mathematics."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    """Plain words, wrapped, and safe from Matplotlib's mathematics, or from LaTeX under `text.usetex`."""
+    wrapped = textwrap.fill(str(text), width)
+    return for_latex(wrapped) if plt.rcParams["text.usetex"] else wrapped.replace("$", r"\$")
+
+
+def percent(level: float) -> str:
+    """With all the digits that the level has, as "99.7%"."""
+    return f"{100 * level:.12g}%"
 
 
 def output_name(problem: Problem, column: int) -> str:
@@ -133,7 +140,13 @@ def finish(figure: Figure, ax: Axes | None, legend: Legend) -> Figure:
     """Add the legend, outside the panels unless they are the user's."""
     handles, labels = list(legend.values()), [literal(label) for label in legend]
     if ax is not None:
-        ax.legend(handles, labels, frameon=False, fontsize="small")
+        theirs = [(handle, label) for handle, label in _legend_entries(ax) if label not in labels]
+        ax.legend(
+            [handle for handle, _ in theirs] + handles,
+            [label for _, label in theirs] + labels,
+            frameon=False,
+            fontsize="small",
+        )
         return figure
     entry_width = _SYMBOL_WIDTH + _CHARACTER_WIDTH * np.mean(
         [min(len(label), _LABEL_WIDTH) for label in legend]
@@ -145,6 +158,21 @@ def finish(figure: Figure, ax: Axes | None, legend: Legend) -> Figure:
     if "inline" in plt.get_backend():  # a notebook shows the figure that is returned, and would show it twice
         plt.close(figure)
     return figure
+
+
+def _legend_entries(ax: Axes) -> list[tuple[Artist, str]]:
+    """What the user's panel already explains in a legend, and any other labelled artists."""
+    shown = []
+    legend = ax.get_legend()
+    if legend is not None:
+        pairs = zip(legend.legend_handles, legend.get_texts(), strict=True)
+        shown = [(handle, text.get_text()) for handle, text in pairs if handle is not None]
+    labelled = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    # The artists themselves draw a better symbol than the legend's copies, as for error bars.
+    artists = {label: handle for handle, label in labelled}
+    known = {label for _, label in shown}
+    kept = [(artists.get(label, handle), label) for handle, label in shown]
+    return kept + [(handle, label) for handle, label in labelled if label not in known]
 
 
 def keep_in_view(ax: Axes, essential: list[Array], bands: list[Array]) -> None:

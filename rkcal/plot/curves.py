@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from rkcal.core import Array
@@ -20,9 +22,11 @@ from rkcal.plot.canvas import (
     literal,
     output_name,
     panels,
+    percent,
 )
 
 _GRID_POINTS = 121
+_BAR_STRENGTH = 0.4  # the share of its colour that an interval's bar has, the rest being white
 _DRAWABLE = 1e100  # Matplotlib drops a band with an infinite end
 
 
@@ -147,9 +151,9 @@ def _along(axes: list[Axes], found: list[Entry], one: _Slice, of: str, level: fl
         model = _band(entry, one.rows, "model", level).mean if with_model else band.mean
         for k, ax in enumerate(axes):
             lower, upper = np.clip([band.lower[k], band.upper[k]], -_DRAWABLE, _DRAWABLE)
-            fill = ax.fill_between(one.along, lower, upper, color=entry.colour, alpha=0.2, linewidth=0)
+            fill = _draw_band(ax, one.along, lower, upper, entry.colour, filled=entry is found[0])
             (line,) = ax.plot(one.along, band.mean[k], color=entry.colour)
-            legend[f"{entry.name}, {level:.0%} band"] = (fill, line)
+            legend[f"{entry.name}, {percent(level)} band"] = (fill, line)
             if with_model:
                 (legend[f"{entry.name}: model alone"],) = ax.plot(
                     one.along, model[k], "--", color=entry.colour, lw=1.1
@@ -172,6 +176,15 @@ def _along(axes: list[Axes], found: list[Entry], one: _Slice, of: str, level: fl
     return legend
 
 
+def _draw_band(
+    ax: Axes, along: Array, lower: Array, upper: Array, colour: str, filled: bool
+) -> PolyCollection:
+    """Only one band of a panel may be filled, since overlapping fills blend into a third colour."""
+    if filled:
+        return ax.fill_between(along, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    return ax.fill_between(along, lower, upper, facecolor="none", edgecolor=colour, linewidth=0.7)
+
+
 def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
     """Predicted against observed; without inputs, each model's interval beside the measurements."""
     legend: Legend = {}
@@ -181,9 +194,11 @@ def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
         for k, ax in enumerate(axes):
             at = entry.problem.y.values[:, k] if problem.inputs else np.array([number])
             mean, lower, upper = (values[k, : len(at)] for values in band)
-            bars = ax.vlines(at, lower, upper, color=entry.colour, alpha=0.4, linewidth=1.5)
+            # Opaque bars, each thinner than those beneath it, stay apart where they overlap.
+            pale = 1 - _BAR_STRENGTH * (1 - np.array(to_rgb(entry.colour)))
+            bars = ax.vlines(at, lower, upper, color=tuple(pale), linewidth=1.5 * (len(found) + 1 - number))
             (centres,) = ax.plot(at, mean, "o", color=entry.colour, markersize=3)
-            legend[f"{entry.name}, {level:.0%} band"] = (bars, centres)
+            legend[f"{entry.name}, {percent(level)} band"] = (bars, centres)
     for k, ax in enumerate(axes):
         y, name = problem.y.values[:, k], output_name(problem, k)
         if problem.inputs:

@@ -25,12 +25,22 @@ from rkcal.plot.canvas import (
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
 
-_EXPECTED = "0.92"  # the grey of the region where a right model's values lie 95% of the time
+EXPECTED = "0.92"  # the grey of the region where a right model's values lie 95% of the time
+EXPECTED_LABEL = "expected 95% of the time"
 _FEW_DOTS = 300  # more are drawn smaller
 
 
 class _Residuals(NamedTuple):
     predicted: Array
+    standardised: Array
+
+
+class Cloud(NamedTuple):
+    """One model's points in one panel."""
+
+    name: str
+    colour: str
+    along: Array
     standardised: Array
 
 
@@ -52,14 +62,26 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
     figure, axes = panels(len(outputs) + 1, None)
     legend: Legend = {}
     for output, ax in zip(outputs, axes, strict=False):
-        ax.axhspan(*ndtri([0.025, 0.975]), color=_EXPECTED, zorder=0)
-        for one in series:
-            if output in one.outputs:
-                predicted, standardised = one.outputs[output]
-                size = 4 if predicted.size < _FEW_DOTS else 2
-                legend[one.name] = dots(ax, predicted, standardised, one.colour, alpha=0.75, size=size)
-        ax.set(xlabel=literal(f"predicted {output}"), ylabel="standardised residual")
+        clouds = [
+            Cloud(one.name, one.colour, *one.outputs[output]) for one in series if output in one.outputs
+        ]
+        legend |= residual_panel(ax, clouds, f"predicted {output}")
     return finish(figure, None, legend | _coverage(axes[-1], series))
+
+
+def residual_panel(ax: Axes, clouds: list[Cloud], xlabel: str) -> Legend:
+    """Standardised residuals against anything, over the band that should hold 95% of them."""
+    ax.axhspan(*ndtri([0.025, 0.975]), color=EXPECTED, zorder=0)
+    ax.set(xlabel=literal(xlabel), ylabel="standardised residual")
+    return draw_clouds(ax, clouds)
+
+
+def draw_clouds(ax: Axes, clouds: list[Cloud]) -> Legend:
+    legend: Legend = {}
+    for one in clouds:
+        size = 4 if one.along.size < _FEW_DOTS else 2
+        legend[one.name] = dots(ax, one.along, one.standardised, one.colour, alpha=0.75, size=size)
+    return legend
 
 
 def _coverage(ax: Axes, series: list[_Series]) -> Legend:
@@ -71,7 +93,7 @@ def _coverage(ax: Axes, series: list[_Series]) -> Legend:
     lower, upper = np.array(binom.interval(0.95, len(needed), nominal)) / len(needed)
     ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8, zorder=1)
     ax.set(xlabel="probability of the interval", ylabel="share of values covered")
-    return {"expected 95% of the time": ax.fill_between(nominal, lower, upper, color=_EXPECTED, zorder=0)}
+    return {EXPECTED_LABEL: ax.fill_between(nominal, lower, upper, color=EXPECTED, zorder=0)}
 
 
 def _all_series(models: object, leave_out: str) -> list[_Series]:

@@ -11,13 +11,11 @@ from rkcal._feedback import check_choice, check_fraction, listing, warn
 from rkcal.core import Array
 from rkcal.inference.posterior import Approximate
 from rkcal.model.problem import Problem
-from rkcal.results.leave_one_out import LeaveOneOut
+from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
 
 Name = TypeVar("Name", bound=Hashable)
-
-_RELIABLE_K = 0.7
 
 
 def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: str = "row") -> pd.DataFrame:
@@ -40,7 +38,8 @@ def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: s
         density (higher is better) and `se` its standard error; `elpd_diff` is the shortfall from the best
         and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
         several outputs are in units of each one's sd. `coverage` should be near `level`. A `pareto_k`
-        above 0.7 makes the row unreliable, and `note` gives any such reservation.
+        above min(1 − 1/log₁₀ draws, 0.7) makes the row unreliable. It is infinite where it cannot be
+        estimated. `note` gives any such reservation.
     """
     check_fraction("level", level)
     check_choice("leave_out", leave_out, ["row", "site"])
@@ -53,14 +52,27 @@ def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: s
         for result, one in zip(results.values(), held_out, strict=True)
     ]
     table = pd.concat([pd.DataFrame(estimates), pd.DataFrame(scores)], axis=1).set_axis(list(results))
-    doubtful = table.index[~(table["pareto_k"] <= _RELIABLE_K)]
-    if len(doubtful):
+    limits = [reliable_k(len(result._posterior.flat)) for result in results.values()]
+    _warn_if_unreliable(table["pareto_k"][table["pareto_k"] > limits], leave_out)
+    return table
+
+
+def _warn_if_unreliable(pareto_k: pd.Series, leave_out: str) -> None:
+    """`pareto_k` has the largest k of each model that is over its limit."""
+    estimated = pareto_k[np.isfinite(pareto_k)]
+    if len(estimated):
         warn(
-            f"The leave-one-out figures of {listing(map(repr, doubtful))} are unreliable (Pareto k up to "
-            f"{table['pareto_k'].max():.2f}): a single {leave_out} sways the posterior, as an outlier or an end of "
+            f"The leave-one-out figures of {listing(map(repr, estimated.index))} are unreliable (Pareto k up to "
+            f"{estimated.max():.2f}): a single {leave_out} sways the posterior, as an outlier or an end of "
             "the range can. Look at rkcal.plot.loo, and do not rest a choice on a small difference."
         )
-    return table
+    unknown = pareto_k.index[np.isinf(pareto_k)]
+    if len(unknown):
+        warn(
+            f"The leave-one-out figures of {listing(map(repr, unknown))} may be unreliable: Pareto k cannot be "
+            f"estimated from so few distinct draws. The run is short, f is stepwise, or a single {leave_out} sways "
+            "the posterior. Take more draws, and do not rest a choice on a small difference."
+        )
 
 
 def _check_comparable(results: Mapping[Name, Result], leave_out: str) -> None:
@@ -120,15 +132,19 @@ def _scores(problem: Problem, held_out: LeaveOneOut, best: Array, level: float) 
 
 
 def _standard_error(terms: Array) -> float:
-    """Of their sum."""
-    return float(terms.std() * len(terms) ** 0.5)
+    """Of their sum. One term alone has none."""
+    return float(terms.std(ddof=1) * len(terms) ** 0.5) if len(terms) > 1 else np.nan
 
 
 def _note(result: Result, held_out: LeaveOneOut, leave_out: str) -> str:
     notes = []
     if isinstance(result._posterior, Approximate):
         notes.append("fit(): flattered by hyperparameters tuned on all the data")
-    unreliable = int(np.sum(~(held_out.pareto_k <= _RELIABLE_K)))
-    if unreliable:
-        notes.append(f"unreliable: Pareto k above {_RELIABLE_K} for {unreliable} {leave_out}(s)")
+    limit = reliable_k(len(result._posterior.flat))
+    unknown = np.isinf(held_out.pareto_k)
+    too_large = ~unknown & (held_out.pareto_k > limit)
+    if too_large.any():
+        notes.append(f"unreliable: Pareto k above {limit:.2g} for {too_large.sum()} {leave_out}(s)")
+    if unknown.any():
+        notes.append(f"unreliable: too few distinct draws for Pareto k of {unknown.sum()} {leave_out}(s)")
     return "; ".join(notes)

@@ -13,6 +13,7 @@ from rkcal.model.noise.interface import HeldOut, SitePredictions
 from rkcal.results import pointwise
 
 _RESAMPLED = 500  # components of the mixture whose quantiles are the interval
+_LARGEST_K = 0.7  # beyond it, no practical number of draws is enough
 _CONSTANT = 1e-9  # a log density that varies less between the draws needs no smoothing
 
 
@@ -33,6 +34,11 @@ class _Weights(NamedTuple):
     of_draws: Array  # as (draw, thing)
     elpd: Array
     pareto_k: Array
+
+
+def reliable_k(draws: int) -> float:
+    """The largest Pareto k at which so many draws give a reliable estimate (Vehtari and others 2024)."""
+    return min(1 - 1 / float(np.log10(draws)), _LARGEST_K) if draws > 1 else -np.inf
 
 
 def leave_one_out(posterior: Posterior, efficiency: float, whole_sites: bool, level: float) -> LeaveOneOut:
@@ -72,9 +78,26 @@ def _weights(log_density: Array, efficiency: float) -> _Weights:
     varies = np.ptp(log_density, axis=0) > _CONSTANT
     if varies.any():
         by_thing = np.ascontiguousarray(log_density[:, varies].T)
-        smoothed, pareto_k[varies] = _compat.smoothed_weights(by_thing, efficiency)
+        smoothed, pareto_k[varies] = _smoothed(by_thing, efficiency)
         log_weights[:, varies] = smoothed.T - logsumexp(smoothed, axis=1)
     return _Weights(np.exp(log_weights), logsumexp(log_weights + log_density, axis=0), pareto_k)
+
+
+def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, Array]:
+    """Log weights in the shape of `log_density`, which is (thing, draw), and each thing's Pareto k.
+
+    No Pareto tail can be fitted to very few draws, or to tied weights such as a stepwise f gives. Those things
+    keep their raw weights, and their k is infinite.
+    """
+    try:
+        log_weights, pareto_k = _compat.smoothed_weights(log_density, efficiency)
+    except (ValueError, IndexError):  # ArviZ may refuse them all for the sake of one
+        if len(log_density) == 1:
+            return -log_density, np.array([np.inf])
+        each = [_smoothed(one[None], efficiency) for one in log_density]
+        return np.concatenate([weights for weights, _ in each]), np.concatenate([k for _, k in each])
+    fitted = np.isfinite(pareto_k) & np.isfinite(logsumexp(log_weights, axis=1))
+    return np.where(fitted[:, None], log_weights, -log_density), np.where(fitted, pareto_k, np.inf)
 
 
 def _interval(held_out: HeldOut, weights: Array, level: float) -> Array:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from rkcal.core import Array, Index
 from rkcal.model.measurements import Measurements
 from rkcal.priors.joint import Joint
@@ -48,6 +50,13 @@ class HeldOut(NamedTuple):
     mean: Array
     sd: Array
     log_density: Array  # of all that is left out with the row
+
+
+class RowErrors(NamedTuple):
+    """The rows that count as measurements of their own."""
+
+    rows: Index  # of y
+    sd: Array  # of each; positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +110,15 @@ class Noise(ABC):
     @abstractmethod
     def sd_at_new(self, draws: Array) -> Array:
         """The sd of a measurement at a new x, for each draw. Raises `ValueError` if only the user can know."""
+
+    def row_errors(self, values: Array) -> RowErrors:
+        """For the checks of the fit, which take replicates to be independent and weighted by 1/sd²."""
+        rows = self.measured.rows
+        return RowErrors(rows, self.sd_at_data(values[None], rows)[0])
+
+    def exact_rows(self) -> Index:
+        """The rows of y that count as exact, among others that do not."""
+        return np.empty(0, np.intp)
 
     def describe_priors(self, priors: Joint) -> list[str]:
         """Each parameter's prior, for the model's printout."""

@@ -13,6 +13,7 @@ from rkcal.model.noise.interface import (
     HeldOut,
     Noise,
     NoiseParameter,
+    RowErrors,
     SitePredictions,
     WorkingForm,
 )
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _LEAST_ERROR = 1e-9  # of sd(y): what a known error of zero counts as, so that its weight is finite
+_NEXT_TO_ZERO = 1e-3  # known errors below this share of the next larger one are stand-ins for zero
+_TINY_ERROR = 1e-4  # of sd(y): but only if they are below this as well
 # Replicates contradict a given σ if they scatter this many times as much, with a p-value below the second.
 _EXCESS_SCATTER = 3
 _SCATTER_P_VALUE = 1e-6
@@ -134,6 +137,9 @@ class NormalNoise(Noise):
     def sd_at_new(self, draws: Array) -> Array:
         return draws[:, 0]
 
+    def row_errors(self, values: Array) -> RowErrors:
+        return RowErrors(self.measured.rows, values[0] / np.sqrt(self.weight))
+
     def doubts(self, values: Array, priors: Joint, suffix: str) -> list[str]:
         (sigma,) = values
         freedom = self.replicates.pure_error_freedom
@@ -169,6 +175,16 @@ class KnownErrors(NormalNoise):
     def sd_at_new(self, draws: Array) -> Array:
         raise ValueError("The data had known errors for each row, so an observation at new x needs sigma=.")
 
+    def exact_rows(self) -> Index:
+        """Those whose error is zero, or is cut off from the larger errors by a wide gap, as 1e-9 from 1."""
+        rows = self.measured.rows
+        errors = self.errors[rows]
+        levels = np.unique(errors)
+        below_gap = levels[:-1][levels[:-1] < _NEXT_TO_ZERO * levels[1:]]
+        # A gap can also part real errors, such as those of two instruments, or a huge one that mutes a row.
+        tiny = below_gap[below_gap < _TINY_ERROR * self.measured.scale]
+        return rows[errors <= tiny.max(initial=0)]
+
     def describe_priors(self, priors: Joint) -> list[str]:
         return ["known for each row"]
 
@@ -195,6 +211,10 @@ class ExactData(NormalNoise):
         site = self.measured.site_of_row[rows]
         mean, variance = sites.mean[:, site], sites.variance[:, site]
         return HeldOut(mean, np.sqrt(variance), log_normal(self.measured.values[rows] - mean, variance))
+
+    def row_errors(self, values: Array) -> RowErrors:
+        first = np.sort(np.unique(self.measured.site_of_row, return_index=True)[1])
+        return RowErrors(self.measured.rows[first], np.full(len(first), _LEAST_ERROR * self.measured.scale))
 
 
 def log_normal(residual: Array, variance: Array) -> Array:

@@ -1,0 +1,146 @@
+"""The residuals that every result tests, drawn to show what a warning means."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import betaincinv, ndtri
+
+from rkcal.core import Array, Index
+from rkcal.core.threads import blas_threads
+from rkcal.plot.canvas import (
+    GUIDE,
+    Entry,
+    Legend,
+    Results,
+    entries,
+    finish,
+    input_name,
+    literal,
+    output_name,
+    panels,
+)
+from rkcal.plot.validation import EXPECTED, EXPECTED_LABEL, Cloud, draw_clouds, residual_panel
+from rkcal.results.residuals import orderings, residuals_of
+
+_MOST_LAGS = 20
+_ROWS_PER_LAG = 4  # longer lags have too few pairs to read
+_BAND_POINTS = 200
+
+
+class _Shown(NamedTuple):
+    """One model's residuals in one output."""
+
+    entry: Entry
+    rows: Index  # of y
+    predicted: Array
+    standardised: Array
+    autocorrelations: dict[str | None, Array]  # from lag 1, for each of the `orderings`
+
+    def cloud(self, along: Array) -> Cloud:
+        return Cloud(self.entry.name, self.entry.colour, along, self.standardised)
+
+
+def residuals(results: Results) -> Figure:
+    """Standardised leave-one-out residuals against each input, the prediction, and normal quantiles.
+
+    A last panel has their autocorrelation, along the input or in the rows' own order, whichever shows most. It is
+    of the whitened residuals, since a discrepancy correlates the leave-one-out ones even in a right model.
+    Each output gets its own panels. A right model leaves no pattern, and 95% of the points in the grey.
+
+    These are the residuals that the warnings come from: at the mode, or at a central draw, with η and the trend
+    integrated out. `loo` averages over all the draws instead.
+    """
+    found = entries(results)
+    problem = found[0].problem
+    per_output = max(len(problem.inputs), 1) + 3
+    by_output = list(zip(*map(_shown, found), strict=True))
+    figure, axes = panels(per_output * len(by_output), None, per_output)
+    legend: Legend = {}
+    for column, shown in enumerate(by_output):
+        *along, by_prediction, quantiles, lags = axes[column * per_output : (column + 1) * per_output]
+        name = output_name(problem, column)
+        _against_inputs(along, shown)
+        clouds = [one.cloud(one.predicted) for one in shown]
+        legend |= residual_panel(by_prediction, clouds, f"predicted {name}")
+        legend |= _quantiles(quantiles, shown)
+        _autocorrelation(lags, shown)
+        if len(by_output) > 1:
+            for ax in [*along, by_prediction, quantiles, lags]:
+                ax.set_title(literal(name), fontsize="medium")
+    return finish(figure, None, legend)
+
+
+def _shown(entry: Entry) -> list[_Shown]:
+    """For each output. A row of which the others say nothing has no residual."""
+    entry.result._require_callables()
+    shown = []
+    with blas_threads(entry.problem.matrix_size), np.errstate(all="ignore"):
+        found = residuals_of(entry.result._posterior)
+        if found is None:
+            raise ValueError(
+                "There are no residuals to plot: f or the covariance now fails at a central draw."
+            )
+        for span in found.whitener.spans:
+            rows, white = found.whitener.rows[span], found.white[span]
+            orders = orderings(entry.problem, rows, found.observed[span])
+            correlations = {name: _correlations(white[order]) for name, order in orders.items()}
+            known = np.isfinite(found.standardised[span])
+            predicted, standardised = found.predicted[span][known], found.standardised[span][known]
+            shown.append(_Shown(entry, rows[known], predicted, standardised, correlations))
+    return shown
+
+
+def _correlations(series: Array) -> Array:
+    lags = range(1, int(np.clip(len(series) // _ROWS_PER_LAG, 1, _MOST_LAGS)) + 1)
+    return np.array([series[lag:] @ series[:-lag] for lag in lags]) / (series @ series)
+
+
+def _against_inputs(axes: list[Axes], shown: tuple[_Shown, ...]) -> None:
+    """Or against the row's number, if no input varies."""
+    problem = shown[0].entry.problem
+    if not problem.inputs:
+        residual_panel(axes[0], [one.cloud(one.rows.astype(float)) for one in shown], "row")
+        return
+    for ax, column in zip(axes, problem.sites.active, strict=True):
+        clouds = []
+        for one in shown:
+            sites = one.entry.problem.sites
+            clouds.append(one.cloud(sites.rows[sites.of_row[one.rows], column]))
+        residual_panel(ax, clouds, input_name(problem, column))
+
+
+def _quantiles(ax: Axes, shown: tuple[_Shown, ...]) -> Legend:
+    clouds = []
+    for one in shown:
+        ranks = one.standardised.argsort().argsort() + 1
+        clouds.append(one.cloud(ndtri((ranks - 0.5) / len(ranks))))
+    draw_clouds(ax, clouds)
+    # The k-th of n uniform values has a beta distribution.
+    n = max(len(shown[0].rows), 1)
+    from_an_end = np.geomspace(1, (n + 1) / 2, _BAND_POINTS // 2)
+    k = np.concatenate([from_an_end, n + 1 - from_an_end[::-1]])
+    expected = ndtri((k - 0.5) / n)
+    lower, upper = (ndtri(betaincinv(k, n + 1 - k, level)) for level in (0.025, 0.975))
+    ax.plot(expected, expected, color=GUIDE, linewidth=0.8, zorder=1)
+    ax.set(xlabel="normal quantile", ylabel="standardised residual")
+    return {EXPECTED_LABEL: ax.fill_between(expected, lower, upper, color=EXPECTED, zorder=0)}
+
+
+def _autocorrelation(ax: Axes, shown: tuple[_Shown, ...]) -> None:
+    first_lags = [(values[0], name) for one in shown for name, values in one.autocorrelations.items()]
+    _, name = max(first_lags, key=lambda pair: pair[0], default=(0, None))
+    for one in shown:
+        values = one.autocorrelations.get(name, np.empty(0))
+        ax.plot(np.arange(len(values)) + 1, values, "o-", color=one.entry.colour, markersize=3, linewidth=1)
+    problem = shown[0].entry.problem
+    limit = ndtri(0.975) / np.sqrt(max(len(shown[0].rows), 1))
+    ax.axhspan(-limit, limit, color=EXPECTED, zorder=0)
+    ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=1)
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    label = "lag in the order of the rows"
+    if name is not None:
+        label = f"lag along {input_name(problem, problem.sites.active[problem.inputs.index(name)])}"
+    ax.set(xlabel=literal(label), ylabel="autocorrelation")
