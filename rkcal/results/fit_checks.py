@@ -64,9 +64,10 @@ class _OutputChecks:
         if self.residuals.freedom(self.span) < 1 / 2:
             return
         # The other tests go without the outliers, so that one fault does not set them all off.
-        outliers = self._outliers()
-        kept = np.setdiff1d(np.arange(self.span.start, self.span.stop), outliers.positions)
-        regression = outliers.rest.regression(kept)
+        apart = significance.outliers(self.residuals, self.span, self.rate)
+        kept = np.setdiff1d(np.arange(self.span.start, self.span.stop), apart.positions)
+        regression = apart.rest.regression(kept)
+        outliers = self._beyond_the_noise(apart)
         yield from self._of_misfit(outliers.rest, len(outliers.positions))
         has_outliers = len(outliers.positions) > 0
         can_show_patterns = self._can_show_patterns(regression)
@@ -103,10 +104,9 @@ class _OutputChecks:
             "sqrt(count + 1) in place of sqrt(count), or better the square root of a first fit's prediction."
         )
 
-    def _outliers(self) -> significance.Outliers:
+    def _beyond_the_noise(self, found: significance.Outliers) -> significance.Outliers:
+        """These outliers, or none if all lie within the noise that the model allows."""
         residuals = self.residuals
-        found = significance.outliers(residuals, self.span, self.rate)
-        # A row within the noise that the model allows is no outlier, however well the others agree.
         in_noise_sds = np.abs(residuals.standardised * residuals.sd / residuals.whitener.sd)
         least = self._normal_limit if self.sigma_is_given else 1
         if np.any(in_noise_sds[found.positions] > least):
