@@ -14,6 +14,9 @@ from rkcal.core import Array, Index
 # The operations' codes, in the order of `rkcal.simulators.tracing.OPERATIONS`.
 CONSTANT, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MAXIMUM, MINIMUM = range(8)
 EXP, LOG, SQRT, SIN, COS, TANH, ARCTAN, ABSOLUTE, ERF, EXPM1, LOG1P = range(8, 19)
+TAN, SINH, COSH, ARCSIN, ARCCOS, HYPOT, EXPIT = range(19, 26)
+
+_SATURATED = 0.99  # beyond this tanh, 1 − tanh² loses more than two digits
 
 # The columns of `steps` are the operation and the positions of its two operands. Those of a trace are the
 # value and its partial derivatives, each in the same column as its operand.
@@ -34,7 +37,8 @@ def _step(operation: int, a: float, b: float) -> tuple[float, float, float]:
     if operation == MULTIPLY:
         return a * b, b, a
     if operation == DIVIDE:
-        return a / b, 1 / b, -a / (b * b)
+        value = a / b
+        return value, 1 / b, -value / b  # b² may overflow or underflow where the derivative does not
     if operation == POWER:
         value = a**b
         if a == 0:
@@ -59,7 +63,7 @@ def _step(operation: int, a: float, b: float) -> tuple[float, float, float]:
         return math.cos(a), -math.sin(a), 0.0
     if operation == TANH:
         value = math.tanh(a)
-        return value, 1 - value * value, 0.0
+        return value, 1 - value * value if abs(value) < _SATURATED else (1 / math.cosh(a)) ** 2, 0.0
     if operation == ARCTAN:
         return math.atan(a), 1 / (1 + a * a), 0.0
     if operation == ABSOLUTE:
@@ -68,7 +72,27 @@ def _step(operation: int, a: float, b: float) -> tuple[float, float, float]:
         return math.erf(a), 2 / math.sqrt(math.pi) * math.exp(-a * a), 0.0
     if operation == EXPM1:
         return math.expm1(a), math.exp(a), 0.0
-    return math.log1p(a), 1 / (1 + a), 0.0  # LOG1P
+    if operation == LOG1P:
+        return math.log1p(a), 1 / (1 + a), 0.0
+    if operation == TAN:
+        value = math.tan(a)
+        return value, 1 + value * value, 0.0
+    if operation == SINH:
+        return math.sinh(a), math.cosh(a), 0.0
+    if operation == COSH:
+        return math.cosh(a), math.sinh(a), 0.0
+    if operation == ARCSIN:
+        return math.asin(a), 1 / math.sqrt((1 - a) * (1 + a)), 0.0
+    if operation == ARCCOS:
+        return math.acos(a), -1 / math.sqrt((1 - a) * (1 + a)), 0.0
+    if operation == HYPOT:
+        value = math.hypot(a, b)
+        return value, a / value, b / value
+    # EXPIT, from an exponential that cannot overflow.
+    small = math.exp(-abs(a))
+    larger_share = 1 / (1 + small)
+    smaller_share = small * larger_share
+    return larger_share if a >= 0 else smaller_share, larger_share * smaller_share, 0.0
 
 
 @compiled

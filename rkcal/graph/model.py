@@ -9,16 +9,16 @@ from pytensor.tensor.linalg import block_diag
 from rkcal.graph.discrepancy import unit_covariance
 from rkcal.graph.priors import above_floors, keep_to_basin, random_vector
 from rkcal.graph.signature import SIGNATURE, signature
-from rkcal.graph.simulator import simulator_term
+from rkcal.graph.simulator import GraphForm
 from rkcal.model.problem import Block, Problem
 from rkcal.model.variables import labelled_indices
 
 
-def build_model(problem: Problem) -> pm.Model:
+def build_model(problem: Problem, f: GraphForm) -> pm.Model:
     """The graph of a problem whose orthogonal constraint, if it has one, is already in place."""
     with pm.Model(model=None) as model:
         pm.Data(SIGNATURE, np.array(list(signature(problem).values())))
-        mean, f_covariances = simulator_term(problem, _eta(problem))
+        mean, f_covariances = f.term(_eta(problem))
         if problem.trend.terms:
             beta = _by_output(problem, problem.trend.name)
             mean = mean + (beta @ problem.trend.raw(problem.sites.rows).T).ravel()

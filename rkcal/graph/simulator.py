@@ -1,22 +1,20 @@
 """f in the graph: as part of it where f accepts PyTensor's variables, and else as one wrapped operation."""
 
-import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from rkcal import _compat
 from rkcal.core import Array
 from rkcal.gp.wrapped import Wrapped
+from rkcal.graph.native import differentiable_graph, native_response
 from rkcal.model.problem import Problem
-from rkcal.simulators import symbolic
 from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.differences import Differences
-from rkcal.simulators.function import Function
-from rkcal.simulators.interface import DifferentiableResponse
-from rkcal.simulators.recording import agrees
+from rkcal.simulators.interface import NO_COVARIANCE, NO_PROBES, DifferentiableResponse, Probes, Response
 
 
 class SimulatorTerm(NamedTuple):
@@ -24,27 +22,41 @@ class SimulatorTerm(NamedTuple):
     covariances: list[TensorVariable]  # of f's own error in them, if it has one
 
 
-def simulator_term(problem: Problem, eta: TensorVariable) -> SimulatorTerm:
-    simulator, response = problem.simulator, problem.response
+class GraphForm(NamedTuple):
+    """The way in which f enters the graph."""
+
+    term: Callable[[TensorVariable], SimulatorTerm]  # from all of η
+    response: Response  # what gives that term its values
+
+
+def graph_form(problem: Problem, find_probes: Callable[[], Probes]) -> GraphForm:
+    """The quickest form that has f's values and gradient.
+
+    `find_probes` says where the posterior lies. It is called only if a plain f has made a graph, which must
+    match f there.
+    """
+    simulator = problem.simulator
+    response = problem.response
     if simulator.uncertain and isinstance(response, DifferentiableResponse):
-        return _with_own_error(response, problem.stacking.size, eta)
+        return GraphForm(lambda eta: _with_own_error(response, problem.stacking.size, eta), response)
     if not len(problem.layout.free_eta):
-        return SimulatorTerm(pt.as_tensor(problem.f(problem.start)), [])
-    if isinstance(simulator, CallableSimulator) and _accepts_variables(simulator.function, problem):
-        return SimulatorTerm(symbolic.graph(simulator.function, problem.sites.rows, eta).T.ravel(), [])
-    return SimulatorTerm(_by_differences(problem, eta), [])
+        return GraphForm(lambda _: SimulatorTerm(pt.as_tensor(problem.f(problem.start)), []), response)
+    if not isinstance(simulator, CallableSimulator) or not simulator.traceable:
+        return _wrapped(problem, response)
+    native = native_response(problem, simulator.function)
+    probes = NO_PROBES if native is None or simulator.function.symbolic else find_probes()
+    reference = simulator.fresh().differentiated(problem.sites.rows, problem.observed, probes)
+    if native is None or not native.agrees_at(probes):
+        return _wrapped(problem, reference)
+    stacked = differentiable_graph(problem, native, reference, probes)
+    if stacked is None:
+        return _wrapped(problem, reference)
 
+    def term(eta: TensorVariable) -> SimulatorTerm:
+        whole = pt.specify_shape(eta.astype("float64"), native.eta.type.shape)
+        return SimulatorTerm(graph_replace(stacked, {native.eta: whole}), [])
 
-def _accepts_variables(function: Function, problem: Problem) -> bool:
-    """Whether calling f on a variable gives a graph with f's own values."""
-    eta = pt.tensor(dtype="float64", shape=(len(problem.parameters.priors),))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about PyTensor's variables, not about the user's numbers
-        try:
-            run = _compat.interpreted([eta], [symbolic.graph(function, problem.sites.rows, eta)])
-            return agrees(function, problem.sites.rows, lambda values: run(values)[0])
-        except Exception:  # a plain f may raise anything when it meets a variable
-            return False
+    return GraphForm(term, native)
 
 
 def _with_own_error(response: DifferentiableResponse, size: int, eta: TensorVariable) -> SimulatorTerm:
@@ -66,16 +78,43 @@ def _with_own_error(response: DifferentiableResponse, size: int, eta: TensorVari
     return SimulatorTerm(stacked[0], [stacked[1:]])
 
 
-def _by_differences(problem: Problem, eta: TensorVariable) -> TensorVariable:
-    response, observed, layout = problem.response, problem.observed, problem.layout
+def _wrapped(problem: Problem, reference: Response) -> GraphForm:
+    """One operation whose values are always f's own. Its gradient is that of `reference`, if that has one."""
+    response = problem.response
+    size = problem.stacking.size
+
+    def values(eta: Array) -> Array:
+        found = response.values(eta)
+        return np.full(size, np.nan) if found is None else found
+
+    if isinstance(reference, DifferentiableResponse):
+        pullback = _exact_pullback(reference)
+    else:
+        pullback = _pullback_by_differences(problem, values)
+    return GraphForm(lambda eta: SimulatorTerm(Wrapped(values, (size,), pullback)(eta), []), response)
+
+
+def _exact_pullback(response: DifferentiableResponse) -> Callable[[Array, Array], Array]:
+    def pullback(eta: Array, values_bar: Array) -> Array:
+        # Compiled code takes only writable, contiguous arrays, so both are copied.
+        moments = response.moments(np.array(eta, float))
+        if moments is None:
+            return np.full(len(eta), np.nan)
+        return moments.pullback(np.array(values_bar, float), NO_COVARIANCE)
+
+    return pullback
+
+
+def _pullback_by_differences(
+    problem: Problem, values: Callable[[Array], Array]
+) -> Callable[[Array, Array], Array]:
+    response = problem.response
+    observed = problem.observed
+    layout = problem.layout
     differences = Differences.untuned(problem.priors.take(layout.all_eta))
     middle = problem.f(problem.start)
     if middle is not None:
         differences = differences.tuned(response.values, problem.start[layout.eta], middle, observed, 0.0)
-
-    def values(eta: Array) -> Array:
-        found = response.values(eta)
-        return np.full(problem.stacking.size, np.nan) if found is None else found
 
     def pullback(eta: Array, values_bar: Array) -> Array:
         eta_bar = np.zeros(len(eta))
@@ -83,4 +122,4 @@ def _by_differences(problem: Problem, eta: TensorVariable) -> TensorVariable:
         eta_bar[layout.free_eta] = values_bar[observed] @ jacobian[observed]
         return eta_bar
 
-    return Wrapped(values, (problem.stacking.size,), pullback)(eta)
+    return pullback

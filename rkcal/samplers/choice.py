@@ -13,6 +13,7 @@ from rkcal.samplers.density import Density, held
 from rkcal.samplers.hamiltonian import SurrogateHamiltonian
 from rkcal.samplers.interface import Engine, Run, Settings, Unavailable
 from rkcal.samplers.nuts import CompiledNuts, PythonNuts
+from rkcal.samplers.probes import around_modes
 from rkcal.simulators.interface import DifferentiableResponse, Response
 from rkcal.simulators.traced import TracedResponse
 
@@ -25,6 +26,7 @@ class ExactDraws(Engine):
     def __init__(self, density: Density, modes: Modes) -> None:
         self.density = density
         self.modes = modes
+        self.response = modes.problem.response
 
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         problem, mode = self.modes.problem, self.modes.best
@@ -68,11 +70,9 @@ def _response(modes: Modes, may_trace: bool) -> Response:
     if not len(problem.layout.free_eta) and not problem.simulator.uncertain:
         by_row_and_output = problem.stacking.split(modes.best.values).T
         return TracedResponse.constant(len(problem.layout.all_eta), by_row_and_output)
-    return (
-        problem.simulator.differentiated(problem.sites.rows, problem.observed)
-        if may_trace
-        else problem.response
-    )
+    if not may_trace:
+        return problem.response
+    return problem.simulator.differentiated(problem.sites.rows, problem.observed, around_modes(modes))
 
 
 def _gradient_engines(density: Density, response: Response, modes: Modes) -> Iterator[Callable[[], Engine]]:

@@ -9,6 +9,7 @@ from rkcal._feedback import listing, tracked
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
 from rkcal.graph.signature import SIGNATURE, f_digest, signature
+from rkcal.graph.simulator import graph_form
 from rkcal.inference import checks
 from rkcal.inference.orthogonal import with_constraint
 from rkcal.inference.posterior import KEPT_VALUES, Draws, ReferenceEvaluations, Sampled, Statistics
@@ -17,6 +18,8 @@ from rkcal.model.hyperpriors import FLOOR
 from rkcal.model.problem import Problem
 from rkcal.model.variables import Coords, Variable, free_indices, labelled_indices, to_working_basis
 from rkcal.samplers.convergence import Convergence
+from rkcal.samplers.probes import among_draws, around_posterior
+from rkcal.simulators.interface import NO_PROBES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,15 +36,31 @@ def imported_posterior(problem: Problem, idata: Any) -> Sampled:
     """The posterior that these draws stand for, with the warnings that `sample()` would give."""
     _group(idata, "posterior", required=True)
     _check_signature(problem, idata)
+    unconstrained = problem
     problem = with_constraint(problem.fresh())
     with blas_threads(problem.matrix_size):
         draws = read_draws(problem, idata)
     _check_observed(problem, idata)
     first = draws.v[0, 0]
     reference = ReferenceEvaluations.of(problem, first, _f_at(problem, first))
-    notes = list(checks.of_estimates(problem, np.median(draws.v, axis=(0, 1)), hyperpriors=True))
+    notes = _notes_on_graph(unconstrained.fresh(), draws)
+    notes += checks.of_estimates(problem, np.median(draws.v, axis=(0, 1)), hyperpriors=True)
     notes += Convergence.of(problem, draws).notes(0, _PYMC_TARGET_ACCEPT)
     return Sampled(problem, reference, notes, draws, "imported draws")
+
+
+def _notes_on_graph(problem: Problem, draws: Draws) -> list[str]:
+    """A warning if `to_pymc()` has a form of f that is not f at these draws."""
+    probes = among_draws(problem, draws.v)
+    # The first form needs no search for the modes. If it is right at the draws, then so is the second.
+    for find_probes in (lambda: NO_PROBES, lambda: around_posterior(problem)):
+        if graph_form(problem, find_probes).response.agrees_at(probes):
+            return []
+    return [
+        "At some of these draws, f gives other values for numbers than it gave for PyTensor's variables in "
+        "to_pymc(), so draws of that model are not of your f. Use sample(), which notices this, or make f a "
+        "black box by converting each parameter with float() in its first line, and call to_pymc() again."
+    ]
 
 
 def read_draws(problem: Problem, idata: Any, thin: int = 1) -> Draws:

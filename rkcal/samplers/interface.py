@@ -7,6 +7,7 @@ import numpy as np
 
 from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Draws
+from rkcal.simulators.interface import Response
 
 # Operations in one gradient, below which a second run is affordable. A clock would spoil the seed.
 CHEAP = 2e7
@@ -41,6 +42,7 @@ class Engine(ABC):
     """From a model and its modes to draws. Building one does any compiling."""
 
     name: str  # for the printout
+    response: Response  # the form of f that it samples with, which is checked against f at the draws
     repeatable: bool = False  # whether a second, more careful run is affordable
     thinning: int = 1  # the moves for each kept draw that this posterior needs
     seconds: float = 0.0  # for one gradient, where that is known

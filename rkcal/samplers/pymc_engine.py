@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from rkcal.graph.model import build_model
+from rkcal.graph.simulator import graph_form
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
 from rkcal.inference.orthogonal import with_constraint
@@ -14,6 +15,7 @@ from rkcal.model.problem import Problem
 from rkcal.model.variables import labelled_indices, to_user_basis
 from rkcal.samplers.importing import read_draws
 from rkcal.samplers.interface import CHEAP, Engine, Run, Settings, tail_thinning
+from rkcal.samplers.probes import around_modes, around_posterior
 
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 _JAX_SAMPLERS = ("numpyro", "blackjax")
@@ -41,7 +43,8 @@ def check_options(options: Mapping[str, object]) -> None:
 
 def graph_of(problem: Problem) -> pm.Model:
     """What `to_pymc()` returns."""
-    return build_model(with_constraint(problem.fresh()))
+    constrained = with_constraint(problem.fresh())
+    return build_model(constrained, graph_form(constrained, lambda: around_posterior(problem)))
 
 
 class PyMCEngine(Engine):
@@ -51,7 +54,9 @@ class PyMCEngine(Engine):
         self.problem = modes.problem
         self.options = {"nuts_sampler": "nutpie"} | dict(options)
         self.name = f"PyMC ({self.options['nuts_sampler']})"
-        self.model = build_model(self.problem)
+        f = graph_form(self.problem, lambda: around_modes(modes))
+        self.response = f.response
+        self.model = build_model(self.problem, f)
         _start_at(self.model, self.problem, modes.best)
         self.repeatable = self.problem.matrix_size**3 < CHEAP
         self.thinning = tail_thinning(modes)

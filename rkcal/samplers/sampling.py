@@ -1,6 +1,7 @@
 """`sample()`: find the modes, run an engine, check the chains, and run again if that is cheap and would help."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from rkcal.inference.posterior import Draws, ReferenceEvaluations, Sampled
 from rkcal.model.problem import Problem
 from rkcal.samplers.convergence import Convergence, stranded
 from rkcal.samplers.interface import Engine, Run, Settings
+from rkcal.samplers.probes import among_draws
 
 TARGET_ACCEPT = 0.92
 
@@ -24,6 +26,20 @@ _SLOW_GRADIENT = 0.02  # seconds; a quicker one cannot be timed well enough to w
 # A run of at least this many draws, with R-hat below the second, only needs to be longer.
 _FULL_RUN, _NEARLY_MIXED = 2000, 1.1
 _REJECTION_CUT = 4  # after divergences, 1 − target_accept is divided by this
+
+
+class _NotF(Exception):
+    """The engine's tape or graph differs from f at the draws, so they are of another model."""
+
+
+class _Job(NamedTuple):
+    """The arguments of `sample` that hold for any form of f."""
+
+    build_engine: Callable[[Modes, Tick], Engine]
+    settings: Settings
+    careful: bool
+    rng: np.random.Generator
+    show: bool
 
 
 class _Checked(NamedTuple):
@@ -41,33 +57,57 @@ def sample(
     rng: np.random.Generator,
     show: bool,
 ) -> Sampled:
-    """With `careful`, a cheap run that is nearly sound is repeated with smaller steps or longer chains."""
+    """With `careful`, a cheap run that is nearly sound is repeated with smaller steps or longer chains.
+
+    If a tape or graph of f proves to differ from f at the draws, f is sampled again as a black box.
+    """
     check_budget(problem, "sample", settings.moves)
     if not len(problem.layout.free):
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Use fit().")
     with blas_threads(0), np.errstate(all="ignore"):
         with progress("Finding the modes", show=show) as bar:
             modes = find_modes(problem.fresh(), tick=bar.update)
-        with progress("Compiling", show=show) as bar:
-            engine = build_engine(modes, bar.update)
-        _announce_if_slow(engine, settings)
-        settings = settings._replace(thin=engine.thinning if careful else 1)
-        checked = _check(engine.run(settings, rng, "Sampling", show), modes, settings)
-        for _ in range(_MOST_RUNS - 1 if careful and engine.repeatable else 0):
-            if not _worth_repeating(checked, settings):
-                break
-            settings = _more_careful(checked, settings)
-            try:
-                run = engine.run(settings, rng, "Sampling again, with more care", show)
-            except KeyboardInterrupt:
-                break
-            if run.interrupted:  # the whole of the earlier run is worth more
-                break
-            checked = _check(run, modes, settings)
+        job = _Job(build_engine, settings, careful, rng, show)
+        try:
+            return _sample_from(modes, job)
+        except _NotF:
+            black_box = replace(modes.problem, simulator=modes.problem.simulator.as_black_box())
+            return _sample_from(modes._replace(problem=black_box), job)
+
+
+def _sample_from(modes: Modes, job: _Job) -> Sampled:
+    """Raises `_NotF` as soon as a run shows that the engine's form of f is wrong."""
+    with progress("Compiling", show=job.show) as bar:
+        engine = job.build_engine(modes, bar.update)
+    _announce_if_slow(engine, job.settings)
+    settings = job.settings._replace(thin=engine.thinning if job.careful else 1)
+    run = engine.run(settings, job.rng, "Sampling", job.show)
+    _require_agreement(engine, run, modes.problem)
+    checked = _check(run, modes, settings)
+    for _ in range(_MOST_RUNS - 1 if job.careful and engine.repeatable else 0):
+        if not _worth_repeating(checked, settings):
+            break
+        settings = _more_careful(checked, settings)
+        try:
+            run = engine.run(settings, job.rng, "Sampling again, with more care", job.show)
+        except KeyboardInterrupt:
+            break
+        if run.interrupted:  # the whole of the earlier run is worth more
+            break
+        _require_agreement(engine, run, modes.problem)
+        checked = _check(run, modes, settings)
     reference = ReferenceEvaluations.of(modes.problem, modes.best.v, modes.best.values)
     return Sampled(
         modes.problem, reference, checked.model_notes + checked.chain_notes, checked.draws, engine.name
     )
+
+
+def _require_agreement(engine: Engine, run: Run, problem: Problem) -> None:
+    if engine.response.agrees_at(among_draws(problem, run.draws.v)):
+        return
+    if run.interrupted:  # there are no draws of f to return, and the user has asked to stop
+        raise KeyboardInterrupt
+    raise _NotF
 
 
 def _announce_if_slow(engine: Engine, settings: Settings) -> None:

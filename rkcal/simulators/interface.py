@@ -29,6 +29,17 @@ class Moments(NamedTuple):
 Differentiable = Callable[[Array], Moments | None]
 
 
+class Probes(NamedTuple):
+    """Where another form of f must match f itself, and the data that say how closely."""
+
+    etas: Array  # one in each row
+    measured: Array  # stacked; NaN where nothing was measured
+    noise_sd: Array  # of each of those
+
+
+NO_PROBES = Probes(np.empty((0, 0)), np.empty(0), np.empty(0))
+
+
 @dataclass
 class Tally:
     """How often f was called, and how often it gave no answer."""
@@ -51,6 +62,10 @@ class Response(ABC):
     @abstractmethod
     def values(self, eta: Array) -> Array | None:
         """The stacked values; None, and counted in the tally, where f fails."""
+
+    def agrees_at(self, probes: Probes) -> bool:
+        """Whether it has f's own values at the probes. Only a stand-in for f, such as a tape, may not."""
+        return True
 
     def covariance(self, eta: Array) -> Array:
         """The covariance of f's own error in the stacked values."""
@@ -101,9 +116,16 @@ class Simulator(ABC):
     def at(self, rows: Array, needed: Mask | bool = True) -> Response:
         """f on these distinct, sorted rows. It fails where a `needed` stacked value is not finite."""
 
-    def differentiated(self, rows: Array, needed: Mask | bool = True) -> Response:
-        """As `at`, but a `DifferentiableResponse` if there is any way to make one. This may compile."""
+    def differentiated(self, rows: Array, needed: Mask | bool = True, probes: Probes = NO_PROBES) -> Response:
+        """As `at`, but a `DifferentiableResponse` if one can be made that agrees with f at the probes.
+
+        This may compile.
+        """
         return self.at(rows, needed)
+
+    def as_black_box(self) -> Self:
+        """A `fresh` copy that gives f nothing but numbers, and whose responses agree with f everywhere."""
+        return self.fresh()
 
     def variance(self, eta: Array, rows: Array) -> Array:
         """The variance of its own error in each stacked value. Only an `uncertain` simulator has one."""

@@ -6,18 +6,23 @@ from typing import Self
 import numpy as np
 
 from rkcal.core import Array, Mask
-from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse, Moments, Tally
+from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse, Moments, Probes, Tally
 from rkcal.simulators.tracing import Tape, constant_tape
 
 
 class TracedResponse(DifferentiableResponse):
-    """Runs `tape`, and never calls f.
+    """Runs `tape`, and calls f only through `agrees_at`, which compares the two.
 
     Where a `needed` stacked value is not finite, `tally` gets a failure at the η that `describe` words.
     """
 
     def __init__(
-        self, tape: Tape, needed: Mask | bool, tally: Tally, describe: Callable[[Array], str]
+        self,
+        tape: Tape,
+        needed: Mask | bool,
+        tally: Tally,
+        describe: Callable[[Array], str],
+        agrees_at: Callable[[Probes], bool],
     ) -> None:
         from rkcal.compiled import entries  # Numba is slow to import, and `fit()` does without it
 
@@ -28,11 +33,15 @@ class TracedResponse(DifferentiableResponse):
         self._needed = np.flatnonzero(np.broadcast_to(needed, self._stacked_results.shape))
         self._tally = tally
         self._describe = describe
+        self._agrees_at = agrees_at
 
     @classmethod
     def constant(cls, n_parameters: int, values_by_row_and_output: Array) -> Self:
         """The response of an f with no free η, from its values. It cannot fail."""
-        return cls(constant_tape(n_parameters, values_by_row_and_output), False, Tally(), str)
+        return cls(constant_tape(n_parameters, values_by_row_and_output), False, Tally(), str, lambda _: True)
+
+    def agrees_at(self, probes: Probes) -> bool:
+        return self._agrees_at(probes)
 
     def values(self, eta: Array) -> Array | None:
         moments = self.moments(eta)
