@@ -40,6 +40,8 @@ class _Chains(NamedTuple):
 class Nuts(Engine):
     """Chains begin at each of the heavy modes in turn."""
 
+    response: DifferentiableResponse
+
     def __init__(self, density: Density, response: DifferentiableResponse, modes: Modes) -> None:
         self.density = density
         self.response = response

@@ -97,7 +97,7 @@ class UserState:
         self._undo.append(functools.partial(_revert, vars(kind), before, write, delete))
         return [*before.values(), *kind.__bases__]
 
-    def _remember_dict(self, mapping: dict[object, object] | dict[str, Any]) -> None:
+    def _remember_dict(self, mapping: dict[Any, object]) -> None:
         if id(mapping) not in self._namespaces:
             self._namespaces.add(id(mapping))
             before = dict(dict.items(mapping))
