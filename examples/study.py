@@ -1,12 +1,15 @@
-"""Seven ways to calibrate, on eight problems: `make study`.
+"""Nine ways to calibrate, on nine problems: `make study`.
 
 The target is the η that brings f closest to reality over the inputs' range. Half of the data sets are evenly
 spread and half are random, with the corners of the range among the sites.
+
+`python -m examples.study --closest fit` (or `sample`) measures only how often RK-KOH's `closest()` covers it.
 """
 
-import sys
+import argparse
+import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +17,18 @@ import pandas as pd
 from scipy import optimize
 
 import rkcal
-from examples.parallel import counting_warnings, markdown, spread
+from examples.parallel import markdown, spread
 
 MODELS: dict[str, dict[str, Any]] = {"least squares": {"discrepancy": None}} | {
     f"{name} {constraint or ''}".strip(): {"discrepancy": discrepancy, "constraint": constraint}
     for constraint in (None, "scaled", "orthogonal")
     for name, discrepancy in [("KOH", "stationary"), ("RK-KOH", "rational")]
 }
+
+PROJECTED = ["KOH", "RK-KOH"]  # the models whose closest() is scored too
+# The words by which a warning about the chains is told from one about the model.
+CONVERGENCE = ("R-hat", "ESS", "divergences")
+SHARES = ["coverage", "not converged", "other warnings"]
 
 
 class Problem(NamedTuple):
@@ -60,6 +68,8 @@ PROBLEMS = {
     "two inputs": Problem(lambda x, e: e[0] * x[0] + e[1] * np.sqrt(x[1]), [(0, 5), (0, 5)],
                           lambda x: 2 * x[0] + np.sqrt(x[1]) + 0.6 * x[0] * np.sin(3 * x[1]),
                           [(0, 1), (0.2, 1)], 25, 0.03),
+    "oscillation": Problem(lambda x, e: np.sin(e[0] * x[0]), [(1, 3)],
+                           lambda x: 1.5 * x[0] * np.sin(2 * x[0] + 1), [(0, 4)], 25, 0.1),
 }
 # fmt: on
 
@@ -69,51 +79,106 @@ def target(name: str) -> Any:
     problem = PROBLEMS[name]
     x = problem.stretch(rkcal.design.sobol(4096, len(problem.box), 0)).T
     found = optimize.differential_evolution(
-        lambda e: np.mean((problem.f(x, e) - problem.reality(x)) ** 2), problem.priors, rng=0
+        lambda e: np.mean((problem.f(x, e) - problem.reality(x)) ** 2), problem.priors, rng=0, tol=1e-10
     )
     return found.x
 
 
-def trial(case: tuple[str, int]) -> list[dict[str, Any]]:
-    (name, seed), found = case, []
+def data(name: str, seed: int) -> tuple[Any, Any]:
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     p = len(problem.box)
     unit = rng.random((problem.n, p))
     if seed % 2:
         unit[:2] = [[0], [1]]
     else:
-        unit = np.stack(np.meshgrid(*[np.linspace(0, 1, round(problem.n ** (1 / p)))] * p), axis=-1).reshape(
-            -1, p
-        )
-    x, new = problem.stretch(unit), rkcal.design.sobol(64, p, 1)
+        axis = np.linspace(0, 1, round(problem.n ** (1 / p)))
+        unit = np.stack(np.meshgrid(*[axis] * p), axis=-1).reshape(-1, p)
+    x = problem.stretch(unit)
+    return x, problem.reality(x.T) + rng.normal(0, problem.sigma, len(x))
+
+
+def calibration(name: str, seed: int, label: str) -> rkcal.Calibration:
+    problem = PROBLEMS[name]
+    x, y = data(name, seed)
+    return rkcal.Calibration(lambda x, eta: problem.f(x.T, eta), x, y, problem.priors, **MODELS[label])
+
+
+def with_warnings(run: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """What `run` returns, and the text of each of rkcal's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        returned = run()
+    return returned, [str(one.message) for one in caught if one.category is rkcal.CalibrationWarning]
+
+
+def scores(name: str, table: pd.DataFrame, messages: list[str]) -> dict[str, float]:
+    """How well the rows for η in a summary find the target, and which kinds of warning came with them."""
+    eta = table[table.index.str.startswith("eta[")]
+    of_chains = [any(word in message for word in CONVERGENCE) for message in messages]
+    return {
+        "error": np.mean(np.abs(eta["mean"] - target(name))),
+        "width": np.mean(eta["upper"] - eta["lower"]),
+        "coverage": np.mean((eta["lower"] <= target(name)) & (target(name) <= eta["upper"])),
+        "not converged": any(of_chains),
+        "other warnings": not all(of_chains),
+    }
+
+
+def trial(case: tuple[str, int]) -> list[dict[str, Any]]:
+    """Every model on one data set."""
+    name, seed = case
+    problem = PROBLEMS[name]
+    new = rkcal.design.sobol(64, len(problem.box), 1)
     new[32:, 0] = 1 + new[32:, 0] / 4  # up to a quarter of the range past its end
-    y, new = problem.reality(x.T) + rng.normal(0, problem.sigma, len(x)), problem.stretch(new)
-    for label, options in MODELS.items():
-        model = rkcal.Calibration(lambda x, eta: problem.f(x.T, eta), x, y, problem.priors, **options)
-        settings = {"random_seed": seed, "progressbar": False, "target_accept": 0.95}
-        result, warned = counting_warnings(lambda m=model, s=settings: m.sample(600, 200, 1, **s))
-        lower, middle, upper = np.quantile(result.idata.posterior["eta"], [0.025, 0.5, 0.975], axis=(0, 1))
+    new = problem.stretch(new)
+    found = []
+    for label in MODELS:
+        model = calibration(name, seed, label)
+        result, messages = with_warnings(partial(model.sample, random_seed=seed, progressbar=False))
         misses = result.predict(new)["mean"].values - problem.reality(new.T)
-        found.append(
-            {
-                "problem": name,
-                "model": label,
-                "error": np.mean(np.abs(middle - target(name))),
-                "width": np.mean(upper - lower),
-                "coverage": np.mean((lower <= target(name)) & (target(name) <= upper)),
-                "RMSE inside": np.sqrt(np.mean(misses[:32] ** 2)),
-                "RMSE outside": np.sqrt(np.mean(misses[32:] ** 2)),
-                "warned": warned,
-            }
-        )
+        errors = {
+            "RMSE inside": np.sqrt(np.mean(misses[:32] ** 2)),
+            "RMSE outside": np.sqrt(np.mean(misses[32:] ** 2)),
+        }
+        found.append({"problem": name, "model": label} | scores(name, result.summary(), messages) | errors)
+        if label in PROJECTED:
+            table, more = with_warnings(result.closest)
+            found.append(
+                {"problem": name, "model": f"{label} closest"} | scores(name, table, messages + more)
+            )
     return found
 
 
-if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
-    trials = spread(trial, [(name, seed) for name in PROBLEMS for seed in range(count)], "Calibrating")
+def closest_trial(path: str, case: tuple[str, int]) -> list[dict[str, Any]]:
+    """RK-KOH's `closest()` alone on one data set, after "fit" or "sample"."""
+    name, seed = case
+    model = calibration(name, seed, "RK-KOH")
+    run = model.fit if path == "fit" else partial(model.sample, random_seed=seed)
+    table, messages = with_warnings(lambda: run(progressbar=False).closest())
+    return [{"problem": name, "model": "RK-KOH closest"} | scores(name, table, messages)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "count", nargs="?", type=int, help="data sets of each problem: 20, or 40 with --closest"
+    )
+    parser.add_argument(
+        "--closest", choices=["fit", "sample"], help="score only closest(), after this method"
+    )
+    given = parser.parse_args()
+    work = partial(closest_trial, given.closest) if given.closest else trial
+    default = 40 if given.closest else 20
+    count = default if given.count is None else given.count
+    trials = spread(work, [(name, seed) for name in PROBLEMS for seed in range(count)], "Calibrating")
     every = pd.DataFrame([row for rows in trials for row in rows])
     for column in every.columns[2:]:
-        how = "mean" if column in ("coverage", "warned") else "median"
+        how = "mean" if column in SHARES else "median"
         table = every.pivot_table(column, "problem", "model", how, sort=False)
+        if column in SHARES:
+            table.loc["all"] = table.mean()
         print(f"\n{column} ({how})\n\n{markdown(table.map(lambda value: float(f'{value:.2g}')))}")
+
+
+if __name__ == "__main__":
+    main()

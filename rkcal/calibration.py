@@ -15,6 +15,7 @@ from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
 from rkcal.priors.reading import is_symbolic
+from rkcal.results.curvature import orthogonal_doubts
 from rkcal.results.display import model_page
 from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
@@ -260,6 +261,7 @@ def _reported(posterior: Posterior) -> Result:
     """Check the fit, add any doubts to the posterior's notes, and warn of them all."""
     try:
         posterior.notes.extend(doubts_about_fit(posterior))
+        posterior.notes.extend(orthogonal_doubts(posterior))
     except KeyboardInterrupt:  # the finished posterior is worth more than its checks
         posterior.notes.append("The checks of the fit were interrupted. Look at rkcal.plot.residuals.")
     for note in posterior.notes:

@@ -5,33 +5,77 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from rkcal._feedback import progress
+from rkcal._feedback import check_choice, progress
 from rkcal.calibration import Calibration
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
-from rkcal.inference.stability import estimate_at_lengths, least_squares_estimate, with_form
+from rkcal.inference.stability import (
+    estimate_at_lengths,
+    fit_at_sizes,
+    fitted_sizes,
+    least_squares_estimate,
+    with_form,
+)
 from rkcal.model.problem import Problem
-from rkcal.plot.canvas import COLOURS, Legend, Results, entries, finish, input_name, literal, panels
+from rkcal.plot.canvas import (
+    COLOURS,
+    Legend,
+    Results,
+    entries,
+    finish,
+    input_name,
+    literal,
+    output_name,
+    panels,
+)
 from rkcal.plot.parameters import free_parameters
+from rkcal.results.closest import eta_rows
+from rkcal.results.summary import summary_table
 
 _LENGTHS = np.geomspace(0.02, 1.5, 20)  # in ranges of the input
+_SIZES = 12  # values of τ after zero
+_LEAST_SIZE = 0.003  # in sds of y
+_BEYOND_FITTED = 3  # the default values of τ reach at least this factor to each side of the fitted one
 _MARKERS = {"rational": "o", "stationary": "s"}
 
 
 def stability(
     result: Results | Calibration,
     *,
+    over: str = "theta",
     theta: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
     ax: Axes | None = None,
     progressbar: bool = True,
 ) -> Figure:
-    """The estimate of η against the length scale θ, for KOH and RK-KOH, beside least squares.
+    """How η depends on what is assumed of the discrepancy, for KOH and RK-KOH.
 
-    It takes a result or a `Calibration`, and refits it at each θ by the paper's empirical Bayes.
-    `theta` is the values to try: in the input's units, or with several inputs as shares of their ranges.
-    By default they run from 0.02 to 1.5 ranges.
+    It takes a result or a `Calibration`, and refits it at each value.
+
+    Parameters
+    ----------
+    over
+        `"theta"` shows the paper's empirical-Bayes estimate against the length scale θ, beside least squares.
+        `"tau"` shows the estimate and 95% interval of `fit()` as the size τ of the model's error grows from
+        zero, and marks the fitted τ unless the model holds it fixed.
+    theta
+        The values to try: in the input's units, or with several inputs as shares of their ranges.
+        By default they run from 0.02 to 1.5 ranges.
+    tau
+        The values to try: in y's units, or with several outputs as shares of the sd of each.
+        By default they run from 0 to that sd, or to three times the fitted τ if that is more.
     """
+    check_choice("over", over, ["theta", "tau"])
+    for name, values in {"theta": theta, "tau": tau}.items():
+        if values is not None and name != over:
+            raise ValueError(f"{name} lists the values to try, so it needs over={name!r}.")
     problem = _problem_of(result)
+    if over == "tau":
+        return _over_sizes(problem, tau, ax, progressbar)
+    return _over_lengths(problem, theta, ax, progressbar)
+
+
+def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, progressbar: bool) -> Figure:
     free, sites = free_parameters(problem), problem.sites
     one_input = len(problem.inputs) == 1
     unit = sites.span[0] if one_input else 1.0
@@ -70,12 +114,73 @@ def stability(
     return finish(figure, ax, legend)
 
 
+def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progressbar: bool) -> Figure:
+    free = free_parameters(problem)
+    grid = None if tau is None else _read_sizes(tau)
+    one_output = len(problem.outputs) == 1
+    units = np.ones(1) if one_output else np.array(problem.scales)
+    forms = {form: with_form(problem, form) for form in _MARKERS}
+    estimated = problem.layout.is_free[problem.layout.tau]
+    fitted = {form: np.empty(0) for form in forms}
+    if estimated.any():
+        with blas_threads(problem.matrix_size), np.errstate(all="ignore"):
+            fitted = {form: (fitted_sizes(own) / units)[estimated] for form, own in forms.items()}
+    if grid is None:
+        grid = _default_sizes(problem.scales[0] / units[0], np.concatenate(list(fitted.values())))
+    curves: dict[str, list[Array]] = {form: [] for form in forms}
+    with progress("Refitting", len(forms) * len(grid), progressbar) as bar:
+        for form, own in forms.items():
+            for value in grid:
+                curves[form].append(_estimate_and_interval(own, value * units))
+                bar.update()
+
+    figure, axes = panels(len(free), ax)
+    legend: Legend = {}
+    along = f"size τ of the error in {output_name(problem, 0)}" if one_output else "size τ / sd of the output"
+    for position, (name, panel) in enumerate(zip(free, axes, strict=True)):
+        for form, own in forms.items():
+            colour = COLOURS[form, problem.discrepancy.constraint]
+            estimate, lower, upper = np.array(curves[form])[:, position].T
+            (line,) = panel.plot(grid, estimate, color=colour, marker=_MARKERS[form], markersize=3)
+            band = panel.fill_between(grid, lower, upper, facecolor=(colour, 0.12), edgecolor=(colour, 0.6))
+            legend[f"{own.title()}, 95% interval"] = (band, line)
+            for size in fitted[form]:
+                legend[f"τ fitted by {own.title()}"] = panel.axvline(size, color=colour, linestyle=":")
+        if grid.any():  # logarithmic, but for a linear stretch that reaches zero
+            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(grid[grid > 0][0])), linscale=0.4)
+        if not grid[0]:
+            panel.set_xlim(left=0)
+        panel.set(xlabel=literal(along, 40), ylabel=literal(f"estimate of {name}", 28))
+    return finish(figure, ax, legend)
+
+
+def _read_sizes(tau: ArrayLike) -> Array:
+    grid = np.asarray(tau, dtype=float)
+    if grid.ndim != 1 or not grid.size or not np.all((grid >= 0) & np.isfinite(grid)):
+        raise ValueError(f"tau must be a list of numbers from 0 up, not {tau!r}.")
+    return np.sort(grid)
+
+
+def _default_sizes(sd: float, fitted: Array) -> Array:
+    least = np.min(fitted / _BEYOND_FITTED, initial=_LEAST_SIZE * sd)
+    greatest = np.max(fitted * _BEYOND_FITTED, initial=sd)
+    return np.append(0, np.geomspace(least, greatest, _SIZES))
+
+
+def _estimate_and_interval(problem: Problem, tau: Array) -> Array:
+    """A row for each free η, with its mode and the ends of an interval that holds it."""
+    posterior = fit_at_sizes(problem, tau)
+    mode = posterior.centre[problem.layout.free_eta]
+    table = summary_table(posterior, 0.95).loc[eta_rows(problem)]
+    return np.column_stack([mode, np.minimum(table["lower"], mode), np.maximum(table["upper"], mode)])
+
+
 def _problem_of(given: Results | Calibration) -> Problem:
     if not isinstance(given, Calibration):
         given = entries(given)[0].result
         given._require_callables()
     if not given._problem.processes:
         raise ValueError(
-            "stability varies the discrepancy's length scale, so it needs a model with a discrepancy."
+            "stability varies the discrepancy's length scale or size, so it needs a model with a discrepancy."
         )
     return given._problem

@@ -11,6 +11,11 @@ from rkcal.results.pages import Page, PrintedTable
 from rkcal.samplers.convergence import Convergence
 
 _DISCREPANCY_TERMS = {"rational": "ν δ(x) / r(x)ᵀĉ", "stationary": "ν δ(x)", None: ""}
+_QUESTIONS = {  # by constraint, for a model with a discrepancy
+    None: "η is the true value, if f's error is like {title}'s discrepancy. For the best-fitting η, use closest().",
+    "scaled": "η is pulled towards the value that brings f closest to reality, which need not be the true one.",
+    "orthogonal": "η is aimed at the value that brings {mean} closest to reality, which need not be the true one.",
+}
 _BARELY_NARROWED = 0.8  # the interval's width over the prior's
 _INTERVAL = [0.025, 0.975]
 
@@ -81,10 +86,20 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
     page = Page(f"{problem.title()} by {path}: {_data(problem)}", [])
     if problem.parameters.names:
         page.parts.append(_estimates(posterior, summary))
+    if len(problem.layout.free_eta):
+        page.parts.append(_question(problem))
     page.parts.append(_sizes(posterior))
     page.parts.extend(verdict)
     page.parts.extend(f"Warning: {note}" for note in posterior.notes)
     return page
+
+
+def _question(problem: Problem) -> str:
+    """Which question this model's η answers."""
+    mean = "f + trend" if problem.trend.terms else "f"
+    if not problem.processes:
+        return f"η is the true value, if {mean} is exactly right and all the misfit is noise."
+    return _QUESTIONS[problem.discrepancy.constraint].format(title=problem.title(), mean=mean)
 
 
 def verdict_on_chains(posterior: Sampled, convergence: Convergence) -> list[str]:
@@ -114,7 +129,12 @@ def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
         if prior.fixed:
             cells = [f"{prior.median:.6g}", "", "", "fixed"]
         else:
-            cells = _estimate(prior, value, *summary.loc[label, ["lower", "upper"]])
+            lower, upper = summary.loc[label, ["lower", "upper"]]
+            if isinstance(posterior, Sampled) or lower <= value <= upper:
+                cells = _estimate(prior, value, lower, upper)
+            else:  # an equal-tailed interval leaves out a mode that rests on a bound
+                *cells, remark = _estimate(prior, value, min(lower, value), max(upper, value))
+                cells.append(remark or "interval extended to the mode")
         rows.append([name if parameters.named else label, *cells])
     estimate = "mean" if isinstance(posterior, Sampled) else "mode"
     return PrintedTable(["parameter", estimate, "95% interval", "width / prior's", ""], rows)

@@ -15,6 +15,7 @@ from rkcal.inference.posterior import Posterior, Sampled
 from rkcal.model.variables import eta_labels
 from rkcal.results import display
 from rkcal.results.bands import joint_draws, predictive_bands
+from rkcal.results.closest import closest_table, eta_rows
 from rkcal.results.consistency import doubts_at_new_rows
 from rkcal.results.leave_one_out import LeaveOneOut, leave_one_out
 from rkcal.results.pages import Page
@@ -67,6 +68,40 @@ class Result:
         check_fraction("level", level)
         table = summary_table(self._posterior, level)
         return table.join(self._convergence.table) if isinstance(self._posterior, Sampled) else table
+
+    def closest(self, x: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The η that brings f closest to reality. The same call gives the same numbers.
+
+        For each posterior draw of reality (f + trend + discrepancy) it finds the η, anywhere in the priors'
+        support, with the least mean of (reality − f)². Several outputs are summed, each in units of the sd of
+        its measurements. This is the physical value only if f is right.
+
+        It is meant for a model with a discrepancy and no constraint. Under a constraint it projects that
+        model's draws of reality. With neither a discrepancy nor a trend, reality is f, so it gives η itself.
+
+        Parameters
+        ----------
+        x
+            The rows to be close on, with equal weights. By default the whole box that each output's
+            measurements span, evenly; or the sites, if f has no meaning between them.
+        level
+            The probability between `lower` and `upper`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `summary()`, and its rows for the free η.
+        """
+        check_fraction("level", level)
+        problem = self._problem
+        if not len(problem.layout.free_eta):
+            raise ValueError("closest needs a free eta, and this model has none. Give a parameter a prior.")
+        self._require_callables()
+        rows = None if x is None else read_request(problem, x, "reality", None).rows
+        if not problem.processes and not problem.trend.terms:
+            return self.summary(level).loc[eta_rows(problem)]
+        with blas_threads(problem.matrix_size):
+            return closest_table(self._posterior, rows, level)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each draw, by chain and draw, and a column for each free parameter.

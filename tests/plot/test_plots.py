@@ -50,6 +50,33 @@ def test_stability_is_a_refit_at_each_theta():
     assert plain.get_ydata()[0] == pytest.approx(X @ Y / (X @ X))
 
 
+def test_stability_over_tau_is_generalised_least_squares_at_each_size():
+    model = rkcal.Calibration(lambda x, a: a * x, X, Y, {"a": (-20, 30)}, theta=0.3, sigma=0.5)
+    (ax,) = plot.stability(model, over="tau", tau=[2, 0]).axes
+    _, _, stationary, fitted = ax.lines
+    band = ax.collections[1].get_paths()[0].vertices
+    for tau, estimate in stationary.get_xydata():
+        covariance = tau**2 * np.exp(-(((X[:, None] - X) / 0.3) ** 2)) + 0.25 * np.eye(len(X))
+        weights = np.linalg.solve(covariance, X)
+        mean, sd = weights @ Y / (weights @ X), (weights @ X) ** -0.5
+        ends = band[band[:, 0] == tau, 1]
+        np.testing.assert_allclose(
+            [ends.min(), estimate, ends.max()], mean + sd * np.array([-1.96, 0, 1.96]), atol=0.01 * sd
+        )
+    assert list(stationary.get_xdata()) == [0, 2]
+    own = model.replace(discrepancy="stationary").fit().to_dataframe()["tau"].iloc[0]
+    assert fitted.get_xdata()[0] == pytest.approx(own, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"over": "sigma"}, "over"), ({"tau": [1]}, "over='tau'"), ({"over": "tau", "tau": [-1]}, "from 0 up")],
+)
+def test_stability_refuses_bad_values(options, words):
+    with pytest.raises(ValueError, match=words):
+        plot.stability(problems.plumlee(), **options)
+
+
 def test_loo_of_a_kriging_model_and_of_an_emulator():
     x, y = problems.surface_data()
     mean, sd = (model := rkcal.RationalKriging(sigma=None).fit(x, y)).loo()
