@@ -1,6 +1,8 @@
 """The calibration model."""
 
 import copy
+import difflib
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -24,6 +26,8 @@ from rkcal.samplers.sampling import TARGET_ACCEPT, sample
 
 if TYPE_CHECKING:
     import pymc
+
+_ALIKE = 0.53  # difflib's ratio for a slip of the name; that of 'seed' and 'random_seed' is just above
 
 
 class Calibration:
@@ -247,11 +251,10 @@ def _engine_builder(name: str | None, options: Mapping[str, object]) -> Callable
 
         check_options(options)
         return lambda modes, tick: PyMCEngine(modes, options)
-    if options:
-        raise TypeError(
-            f"sample() got an unexpected keyword argument {listing(map(repr, options))}. Arguments for pm.sample "
-            "need engine='pymc'."
-        )
+    for option in options:
+        near = difflib.get_close_matches(option, inspect.signature(Calibration.sample).parameters, 1, _ALIKE)
+        advice = f"Did you mean {near[0]!r}?" if near else "Arguments for pm.sample need engine='pymc'."
+        raise TypeError(f"sample() got an unexpected keyword argument {option!r}. {advice}")
     from rkcal.samplers.choice import quickest_engine
 
     return lambda modes, tick: quickest_engine(modes, name != "black_box", tick)

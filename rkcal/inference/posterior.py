@@ -16,6 +16,7 @@ from rkcal.model.variables import Variable, variables
 from rkcal.simulators.probing import trial_values
 
 KEPT_VALUES = 5_000  # f's values are kept for every draw up to this many
+IMPORTED = "imported draws"  # the engine's name for draws of a model that the user may have added to
 _REFERENCE_POINTS = 3
 
 Statistics = dict[str, NDArray[np.generic]]  # of the sampler, under ArviZ's names, as (chain, draw)

@@ -18,6 +18,7 @@ class Measurements:
 
     rows: Index  # the rows of y that have a value
     values: Array
+    inputs: Array  # the rows of x at `sites`
     sites: Index  # the distinct sites of those rows, sorted
     site_of_row: Index  # each row's position in `sites`
     scale: float  # the size that default priors take from y
@@ -26,7 +27,7 @@ class Measurements:
     def of(cls, column: Array, sites: Sites) -> Self:
         rows = np.flatnonzero(~np.isnan(column))
         seen, site_of_row = np.unique(sites.of_row[rows], return_inverse=True)
-        return cls(rows, column[rows], seen, site_of_row, scale_of(column[rows]))
+        return cls(rows, column[rows], sites.rows[seen], seen, site_of_row, scale_of(column[rows]))
 
     def at_sites(self, keep: Index) -> Self:
         """Only the rows at these sorted positions in `sites`."""
@@ -35,6 +36,7 @@ class Measurements:
             self,
             rows=self.rows[kept],
             values=self.values[kept],
+            inputs=self.inputs[keep],
             sites=self.sites[keep],
             site_of_row=np.searchsorted(keep, self.site_of_row[kept]),
         )

@@ -71,7 +71,11 @@ def joint_draws(
         predictor = Predictor(posterior, rows, request.of)
         values = _by_point(predictor, predictor.draws(chosen, rng))[:, row_of_point]
     if request.of == "observation":
-        values += rng.normal(0, request.noise_sd(posterior.flat[chosen], np.arange(len(request.rows))))
+        v = posterior.flat[chosen]
+        sd = request.noise_sd(v, np.arange(len(request.rows)))
+        for output in problem.outputs:
+            errors = output.noise.standard_errors(v[:, output.indices.noise], request.rows, rng)
+            values[..., output.column] += sd[..., output.column] * errors
     coords = _labelled.coordinates(
         [] if problem.x is None else problem.x.names, request.shown, problem.y.names
     )

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from rkcal._feedback import warn
 from rkcal._version import __version__
 from rkcal.core import Array
-from rkcal.inference.posterior import Posterior, Sampled
+from rkcal.inference.posterior import IMPORTED, Posterior, Sampled
 from rkcal.model.problem import Problem
 from rkcal.model.variables import Variable, free_indices, variables
 from rkcal.results import pointwise
@@ -40,12 +41,12 @@ def _of_y(values: Array) -> xr.Dataset:
 def _measured(problem: Problem, v: Array, reality: Array, rng: np.random.Generator) -> Array:
     """A repeat of each observation, for each row of v and of the stacked `reality`."""
     observations = pointwise.Observations(problem)
-    sd = np.empty((len(v), len(observations)))
+    repeats = reality[:, problem.stacking.of(observations.columns, observations.sites)]
     for output in problem.outputs:
-        sd[:, observations.of(output)] = output.noise.sd_at_data(
-            v[:, output.indices.noise], output.measured.rows
-        )
-    return reality[:, problem.stacking.of(observations.columns, observations.sites)] + rng.normal(0, sd)
+        noise, measured, draws = output.noise, output.measured, v[:, output.indices.noise]
+        errors = noise.standard_errors(draws, measured.inputs[measured.site_of_row], rng)
+        repeats[:, observations.of(output)] += noise.sd_at_data(draws, measured.rows) * errors
+    return repeats
 
 
 def basic_groups(posterior: Posterior) -> Groups:
@@ -75,7 +76,16 @@ def _log_likelihood(posterior: Posterior) -> Groups:
     return {"log_likelihood": _of_y(pointwise.log_likelihood(posterior))}
 
 
+def _warn_of_unknown_priors(posterior: Posterior, group: str) -> None:
+    if isinstance(posterior, Sampled) and posterior.engine == IMPORTED:
+        warn(
+            f"{group} has the calibration's own priors only. If you added priors or potentials to to_pymc(), it "
+            "leaves them out: use PyMC's own functions on that model instead."
+        )
+
+
 def _log_prior(posterior: Posterior) -> Groups:
+    _warn_of_unknown_priors(posterior, "log_prior")
     problem = posterior.problem
     densities = log_priors(problem, posterior.v)
     named = {
@@ -93,6 +103,7 @@ def _posterior_predictive(posterior: Posterior) -> Groups:
 
 
 def _prior_predictive(posterior: Posterior) -> Groups:
+    _warn_of_unknown_priors(posterior, "prior_predictive")
     problem, rng = posterior.problem, np.random.default_rng(0)
     v, geomean, reality = prior_draws(problem, _PRIOR_DRAWS, rng)
     return {

@@ -68,7 +68,7 @@ class Convergence:
             )
         if self.divergences > failures:
             notes.append(
-                f"There were {self.divergences} divergences, so part of the posterior may be missed. Try "
+                f"The chains had divergences ({self.divergences} in all), so part of the posterior may be missed. Try "
                 f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
             )
         return notes

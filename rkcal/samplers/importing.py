@@ -12,7 +12,7 @@ from rkcal.graph.signature import SIGNATURE, f_digest, signature
 from rkcal.graph.simulator import graph_form
 from rkcal.inference import checks
 from rkcal.inference.orthogonal import with_constraint
-from rkcal.inference.posterior import KEPT_VALUES, Draws, ReferenceEvaluations, Sampled, Statistics
+from rkcal.inference.posterior import IMPORTED, KEPT_VALUES, Draws, ReferenceEvaluations, Sampled, Statistics
 from rkcal.model.discrepancy import ProcessCovariance
 from rkcal.model.hyperpriors import FLOOR
 from rkcal.model.problem import Problem
@@ -46,7 +46,7 @@ def imported_posterior(problem: Problem, idata: Any) -> Sampled:
     notes = _notes_on_graph(unconstrained.fresh(), draws)
     notes += checks.of_estimates(problem, np.median(draws.v, axis=(0, 1)), hyperpriors=True)
     notes += Convergence.of(problem, draws).notes(0, _PYMC_TARGET_ACCEPT)
-    return Sampled(problem, reference, notes, draws, "imported draws")
+    return Sampled(problem, reference, notes, draws, IMPORTED)
 
 
 def _notes_on_graph(problem: Problem, draws: Draws) -> list[str]:
@@ -97,7 +97,8 @@ def _group(idata: Any, name: str, required: bool = False) -> "xr.Dataset":
         return group
     if required:
         raise TypeError(
-            f"idata must be what pm.sample returns, with a group {name!r}, but this {type(idata).__name__} has none."
+            f"idata must be what pm.sample returns, with a group {name!r}, but this {type(idata).__name__} has none. "
+            "Give all of it, not one of its groups."
         )
     return xarray.Dataset()
 
@@ -115,6 +116,8 @@ def _check_signature(problem: Problem, idata: Any) -> None:
     ]
     if "discrepancy" in differing or "y" in differing or "x" in differing:
         differing = [name for name in differing if name in ("x", "y", "discrepancy")]  # the others follow
+    elif "priors" in differing:
+        differing = [name for name in differing if name != "f"]  # f is sampled where the priors say
     if differing:
         raise _refusal(f"they come from a model that differs in its {listing(differing)}")
 
@@ -136,7 +139,9 @@ def _check_variables(problem: Problem, posterior: "xr.Dataset") -> None:
     missing = [repr(name) for name in free if name not in posterior]
     if missing:
         raise _refusal(f"their posterior has no variable {listing(missing)}")
-    unwanted = [repr(name) for name in labelled_indices(problem) if name in posterior and name not in free]
+    # Without a trend, `beta` is the user's to take.
+    present = [name for name in labelled_indices(problem) if name != "beta" or problem.trend.terms]
+    unwanted = [repr(name) for name in present if name in posterior and name not in free]
     if unwanted:
         raise _refusal(f"they have {listing(unwanted)}, which this model holds fixed or does not have")
 
@@ -237,7 +242,7 @@ def _statistics(stats: "xr.Dataset", shape: tuple[int, ...], thin: int) -> Stati
 
 def _extras(problem: Problem, posterior: "xr.Dataset") -> dict[str, Variable]:
     """The numeric variables that the user added to the graph."""
-    own = "|".join(["nu", *labelled_indices(problem)])
+    own = "|".join(["nu", *free_indices(problem)])
     extras = {}
     for key, array in posterior.items():
         name = str(key)

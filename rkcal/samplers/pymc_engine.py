@@ -1,6 +1,8 @@
 """`pm.sample` on the model's own graph, so that ĉ is computed inside it."""
 
+import difflib
 import importlib.util
+import inspect
 from collections.abc import Mapping
 
 import numpy as np
@@ -31,6 +33,7 @@ def check_options(options: Mapping[str, object]) -> None:
                 f"sample(engine='pymc') cannot take {name}=. Call pm.sample on to_pymc() yourself, and give its "
                 "draws to Calibration.result."
             )
+    _check_spelling(options)
     sampler = options.get("nuts_sampler")
     if sampler is not None and sampler not in _NUTS_SAMPLERS:
         raise ValueError(
@@ -39,6 +42,16 @@ def check_options(options: Mapping[str, object]) -> None:
     if sampler in _JAX_SAMPLERS and importlib.util.find_spec(str(sampler)) is None:
         extra = "rkcal's optional extra 'jax'" if sampler == "numpyro" else "it"
         raise ImportError(f"nuts_sampler={sampler!r} needs the package {sampler}. Install {extra}.")
+
+
+def _check_spelling(options: Mapping[str, object]) -> None:
+    """PyMC 5 ignores what it does not know. It hands its other keywords to the step methods."""
+    known = {"target_accept", *(method.name for method in pm.step_methods.STEP_METHODS)}
+    for function in (pm.sample, pm.NUTS, pm.NUTS.__mro__[1]):
+        known |= set(inspect.signature(function).parameters)
+    for name in set(options) - known:
+        near = "".join(f" Did you mean {word!r}?" for word in difflib.get_close_matches(name, known, 1))
+        raise TypeError(f"Neither sample() nor pm.sample takes the argument {name!r}.{near}")
 
 
 def graph_of(problem: Problem) -> pm.Model:

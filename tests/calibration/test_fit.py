@@ -55,7 +55,9 @@ def test_a_nonlinear_fit_minimises_the_dense_nested_objective(rational, hyperpri
 
     logs = np.log(table.loc[["theta[x0]", "tau", "sigma"], "mean"].to_numpy())
     np.testing.assert_allclose(dense.gradient(lambda at: nested(at)[0], logs, 1e-3), 0, atol=5e-3)
-    np.testing.assert_allclose(table.iloc[:2, :2].T, nested(logs)[1:], rtol=1e-5)
+    # The table may have been corrected for f's curvature, so the normal approximation is read directly.
+    sd = np.linalg.norm(result._posterior.normal.covariance_factor, axis=1)
+    np.testing.assert_allclose([result.eta, sd], nested(logs)[1:], rtol=1e-5)
 
 
 def rational_cubic(x, b):

@@ -92,8 +92,9 @@ def test_known_errors_are_needed_again_at_new_points():
     np.testing.assert_allclose(found, result.predict([0.3])["sd"].item() ** 2 + np.array([0.01, 0.04]))
 
 
-def test_far_from_the_data_the_mean_is_finite_and_the_band_unbounded():
-    for result in (problems.plumlee().fit(), problems.brief(problems.plumlee())):
+def test_without_a_floor_the_far_mean_is_finite_and_the_band_unbounded():
+    model = problems.plumlee(floor=0)
+    for result in (model.fit(), problems.brief(model)):
         found = result.predict([1e4])
         assert np.isfinite(found["mean"].item())
         assert (found["sd"].item(), found["lower"].item()) == (np.inf, -np.inf)

@@ -61,6 +61,12 @@ class SharedOffset(Noise):
     def sd_at_new(self, draws):
         return np.linalg.norm(draws, axis=1)
 
+    def standard_errors(self, draws, inputs, rng):
+        sigma, omega = draws.T[..., None]
+        return (rng.normal(0, sigma, (len(draws), len(inputs))) + rng.normal(0, omega)) / np.hypot(
+            sigma, omega
+        )
+
 
 @pytest.fixture(autouse=True)
 def _chosen(monkeypatch):
@@ -106,3 +112,13 @@ def test_it_is_fitted_printed_compared_and_stored(tmp_path):
     loaded = rkcal.load(tmp_path / "offset.nc", f=problems.line)
     noise = loaded.predict([0.3], of="observation")["sd"] ** 2 - result.predict([0.3])["sd"] ** 2
     assert noise.item() == pytest.approx(np.sum(result.summary()["mean"].iloc[-2:] ** 2))
+
+
+def test_new_measurements_share_its_offset():
+    with problems.unchecked():
+        result = problems.plumlee(discrepancy=None, eta=[(3.999, 4.001)]).fit()
+    sigma, omega = result.summary()["mean"].iloc[-2:]
+    drawn = result.draw([0.1, 0.9], of="observation", size=4000, random_seed=0).values
+    repeated = result.to_arviz("posterior_predictive").posterior_predictive["y"].values.reshape(-1, 17)[:, :2]
+    for pairs in (drawn, repeated):
+        assert np.corrcoef(pairs.T)[0, 1] == pytest.approx(omega**2 / (omega**2 + sigma**2), abs=0.05)

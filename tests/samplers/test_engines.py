@@ -213,3 +213,24 @@ def test_arviz_measures_prior_sensitivity():
     models = [problems.plumlee(eta=pm.Normal.dist(3.5, sd), discrepancy=None, sigma=0.3) for sd in (0.1, 10)]
     tight, wide = (arviz.psense(model.fit().to_arviz("log_prior"))["eta"].item() for model in models)
     assert tight > 0.05 > wide
+
+
+@pytest.mark.parametrize(
+    ("options", "near"),
+    [
+        ({"seed": 1}, "random_seed"),
+        ({"draw": 9}, "draws"),
+        ({"engine": "pymc", "target_acept": 0.9}, "target_accept"),
+    ],
+)
+def test_a_misspelt_option_is_refused_with_the_nearest_name(options, near):
+    with pytest.raises(TypeError, match=f"Did you mean '{near}'"):
+        problems.plumlee().sample(**options)
+
+
+def test_the_priors_of_imported_draws_come_with_a_caveat(own_draws):
+    model, own = own_draws
+    with problems.unchecked():
+        result = model.result(own.idata)
+    with pytest.warns(rkcal.CalibrationWarning, match="own priors only"):
+        result.to_arviz("log_prior")

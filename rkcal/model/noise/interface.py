@@ -111,6 +111,10 @@ class Noise(ABC):
     def sd_at_new(self, draws: Array) -> Array:
         """The sd of a measurement at a new x, for each draw. Raises `ValueError` if only the user can know."""
 
+    def standard_errors(self, draws: Array, inputs: Array, rng: np.random.Generator) -> Array:
+        """Errors of unit variance at these rows of x, drawn jointly for each draw, as (draw, row)."""
+        return rng.standard_normal((len(draws), len(inputs)))
+
     def row_errors(self, values: Array) -> RowErrors:
         """For the checks of the fit, which take replicates to be independent and weighted by 1/sd²."""
         rows = self.measured.rows
