@@ -8,6 +8,7 @@ nav:
   - concepts.md
   - tutorial.md
   - choosing.md
+  - data.md
   - simulators.md
   - emulators.md
   - cluster.md

@@ -1,5 +1,6 @@
 """Predictions as xarray objects."""
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,9 +23,18 @@ def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str,
     if len(outputs) > 1:
         coords["output"] = outputs
     for name, column in zip(inputs, rows.T, strict=True):
-        label = f"{name}_input" if name in _RESERVED_NAMES else name
-        coords[label] = ("point", column.copy())
+        label = _storable(name)
+        while label in _RESERVED_NAMES or label in coords or (label != name and label in inputs):
+            label += "_input"
+        attrs = {} if label == name else {"long_name": name}
+        coords[label] = ("point", column.copy(), attrs)
     return coords
+
+
+def _storable(name: str) -> str:
+    """The nearest name that a netCDF file can hold. There a slash separates groups, and "." is one."""
+    label = re.sub(r"[\x00-\x1f]", " ", name.replace("/", "_per_"))
+    return "input" if label.strip() in ("", ".") else label
 
 
 def summarised(mean: Array, sd: Array, level: float) -> Array:

@@ -1,7 +1,5 @@
 """Scores of predictions against the truth. Smaller is better, and both are in the units of y."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -69,9 +67,8 @@ def _read_prediction(data: object, name: str, truth: Table) -> Table:
     width = truth.values.shape[1]
     table = read_table(np.full(truth.values.shape, data) if np.isscalar(data) else data, name)
     if width > 1 and truth.labels and table.labels:
-        frame = pd.DataFrame(table.values, table.index, table.names)
-        values = select_columns(frame, truth.labels, name).to_numpy()
-        table = replace(table, values=values, labels=truth.labels)
+        select_columns(pd.DataFrame(columns=table.names), truth.labels, name)  # refuses a missing column
+        table = table.in_order_of(truth)
     if table.values.shape[1] != width:
         raise ValueError(f"y has {width} column(s) but {name} has {table.values.shape[1]}.")
-    return table
+    return table.in_units_of(truth)

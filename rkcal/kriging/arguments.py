@@ -13,6 +13,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, pair_rows, read_table
+from rkcal._tables.wrappers import is_wrapped
 from rkcal.core import Array
 from rkcal.kriging.trend import KrigingTrend
 
@@ -47,6 +48,8 @@ def read_theta(theta: object, inputs: Table) -> Array | None:
     """One length scale for each input, from a number, a sequence or a mapping. None stays None."""
     if theta is None:
         return None
+    if is_wrapped([value for _, value in theta.items()] if isinstance(theta, Mapping) else theta):
+        raise ValueError("theta must be plain numbers in the units of X, with no unit or mask.")
     if isinstance(theta, Mapping | pd.Series):
         given = {str(name): value for name, value in theta.items()}
         if set(given) != set(inputs.names):

@@ -9,6 +9,7 @@ import numpy as np
 
 from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, pair_rows
+from rkcal.core import Mask
 from rkcal.core.kernels import get_kernel
 from rkcal.core.sites import Sites
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
@@ -16,6 +17,7 @@ from rkcal.model.layout import OutputPriors, joined_priors
 from rkcal.model.measurements import Measurements, sites_of
 from rkcal.model.noise.choice import ChosenNoise, choose_noise, means_exact, split_sigma
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
+from rkcal.model.quantities import has_unit, in_unit_of, lengths_in_units_of
 from rkcal.model.trend import Trend, read_trend
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
@@ -109,13 +111,25 @@ def _read_data(given: Arguments) -> _Data:
     sigma = split_sigma(given.sigma, given.y)
     inputs = [] if given.x is None else [given.x]
     errors = [one for one in sigma if isinstance(one, Table)]
-    paired = iter(pair_rows(*inputs, given.y, *errors))
+    tables = pair_rows(*inputs, given.y, *errors)
+    measured = _not_masked_out(tables[len(inputs)])
+    paired = (table.take(measured) for table in tables)
     x = next(paired) if inputs else None
     y = next(paired)
     if x is not None:
         x.require_finite()
     _check_gaps(y)
     return _Data(x, y, [next(paired) if isinstance(one, Table) else one for one in sigma])
+
+
+def _not_masked_out(y: Table) -> Mask:
+    """The rows to keep. A mask says that a value is not to be used, whereas a NaN may be an accident."""
+    if y.masked is None:
+        return np.ones(len(y.values), bool)
+    keep = ~(y.masked & np.isnan(y.values).all(axis=1))
+    if not keep.any():
+        raise ValueError("Every value of y is masked.")
+    return keep
 
 
 def _check_gaps(y: Table) -> None:
@@ -145,15 +159,27 @@ def _output_priors(
     taus = _scalar_by_output(given.tau, "tau", outputs)
     priors = []
     for column, (noise, noise_priors) in enumerate(noises):
-        beta = read_each(betas[column], terms, [Prior.of("flat")] * len(terms), "beta", "term")
+        plain_beta = _beta_in_unit_of_y(betas[column], given, column, terms)
+        beta = read_each(plain_beta, terms, [Prior.of("flat")] * len(terms), "beta", "term")
         if given.discrepancy:
-            theta = read_lengths(thetas[column], inputs, sites)
-            tau = read_amplitude(taus[column], "tau", outputs[column], noise.measured.scale)
+            theta = read_lengths(lengths_in_units_of(thetas[column], given.x), inputs, sites)
+            plain_tau = in_unit_of(taus[column], "tau", given.y, column)
+            tau = read_amplitude(plain_tau, "tau", outputs[column], noise.measured.scale)
         else:  # theta and tau go unread, so that `replace(discrepancy=None)` always works
             theta = Joint.of([])
             tau = Joint.of([Prior.of("fixed", 0)])
         priors.append(OutputPriors(beta, theta, tau, noise_priors))
     return priors
+
+
+def _beta_in_unit_of_y(beta: object, given: Arguments, column: int, terms: list[str]) -> object:
+    """Only a constant has y's own unit. It is a level of y if there is no f, and otherwise a difference."""
+    if has_unit(beta) and terms != ["intercept"]:
+        raise ValueError(
+            "beta can have a unit only where the trend is a constant. Give plain numbers, in y's unit over "
+            "that of each term."
+        )
+    return in_unit_of(beta, "beta", given.y, column, difference=given.f is not None)
 
 
 def _scalar_by_output(given: Any, name: str, outputs: list[str]) -> list[object]:

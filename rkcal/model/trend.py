@@ -10,6 +10,8 @@ from rkcal._feedback import check_choice
 from rkcal._tables import Table, read_table
 from rkcal.core import Array, Index
 from rkcal.core.sites import Sites
+from rkcal.simulators.own_types import choices
+from rkcal.simulators.row_order import in_row_order
 
 _COLLINEAR = 1e-13  # a term whose own part is below this share of its size is only rounding
 
@@ -60,25 +62,41 @@ class _LinearBasis:
 class _UserBasis:
     function: Callable[[Any], Any]
     x: Table | None
+    typed: tuple[int, ...]  # the columns of x that it needs in the user's own types
 
     def __call__(self, rows: Array) -> Array:
+        x = None if self.x is None else self.x.like(rows, self.typed)
         try:
-            returned = self.function(None if self.x is None else self.x.like(rows))
+            returned = self.function(x)
         except Exception as error:
             raise ValueError(
                 f"trend must take x and return the basis matrix, but raised {error!r}."
             ) from error
-        table = read_table(returned, "trend(x)")
+        table = read_table(in_row_order(returned, rows, self.x, "trend"), "trend(x)")
         table.require_finite()
         if len(table.values) != len(rows):
             raise ValueError(f"trend returned shape {table.values.shape} for {len(rows)} rows of x.")
         return table.values
 
 
+def _working_basis(function: Callable[[object], object], x: Table | None, rows: Array) -> _UserBasis:
+    """The user's basis, with as few of x's own types as it needs. If none works, it fails as on floats."""
+    errors = []
+    for choice in choices(x):
+        basis = _UserBasis(function, x, choice.columns)
+        try:
+            basis(rows)
+        except ValueError as error:
+            errors.append(error)
+        else:
+            return basis
+    raise errors[0]
+
+
 def read_trend(trend: Any, x: Table | None, sites: Sites) -> Trend:
     """The user's `trend` argument, on the user's own basis."""
     if callable(trend):
-        basis = _UserBasis(trend, x)
+        basis = _working_basis(trend, x, sites.rows)
         count = basis(sites.rows).shape[1]
         return Trend("custom", basis, list(range(count)), np.eye(count))
     check_choice("trend", trend, [None, "constant", "linear"], also="a function that returns the basis")

@@ -1,6 +1,7 @@
 """The simulator's parameters η: one flat vector inside rkcal, but named and shaped arguments to f."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict
 
@@ -43,13 +44,31 @@ class Parameters:
                 names.append(f"{name}[{subscript}]" if shape else name)
         return names
 
-    def arguments(self, eta: "Array | TensorVariable") -> tuple[tuple[object, ...], dict[str, object]]:
-        """Cut a vector, of numbers or of symbols, into f's positional and keyword arguments after x."""
+    @property
+    def whole_numbers(self) -> list[str]:
+        """The names of f's scalar arguments that are held fixed at a whole number."""
+        names = []
+        start = 0
+        for name, shape in self.shapes.items():
+            if not shape and self.priors.each[start].fixed and self.priors.median[start] % 1 == 0:
+                names.append(name)
+            start += math.prod(shape)
+        return names
+
+    def arguments(
+        self, eta: "Array | TensorVariable", integers: Collection[str] = ()
+    ) -> tuple[tuple[object, ...], dict[str, object]]:
+        """Cut a vector, of numbers or of symbols, into f's positional and keyword arguments after x.
+
+        Those named in `integers`, which must be among `whole_numbers`, become Python's own integers.
+        """
         pieces: dict[str, object] = {}
         start = 0
         for name, shape in self.shapes.items():
             size = math.prod(shape)
             pieces[name] = eta[start : start + size].reshape(shape) if shape else eta[start]
+            if name in integers:
+                pieces[name] = int(self.priors.median[start])
             start += size
         if self.named:
             return (), pieces

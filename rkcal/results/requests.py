@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rkcal._feedback import check_choice
-from rkcal._tables import column_labels, read_table, select_columns
+from rkcal._tables import Table, column_labels, read_table, select_columns
+from rkcal._tables.wrappers import as_entries
 from rkcal.core import Array, Index
 from rkcal.model.problem import Problem
 from rkcal.priors.reading import by_name
+from rkcal.simulators.binding import own_types_of
 
 OF = ("reality", "model", "discrepancy", "observation")
 
@@ -38,7 +40,7 @@ class Request:
         return sd
 
 
-def read_request(problem: Problem, x: Any, of: str, sigma: Any) -> Request:
+def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request:
     """Check the arguments of `Result.predict` or `Result.draw`."""
     check_choice("of", of, OF)
     if x is None:
@@ -48,8 +50,10 @@ def read_request(problem: Problem, x: Any, of: str, sigma: Any) -> Request:
         raise ValueError("This model has no inputs, so leave x out.")
     else:
         shown = rows = problem.x.matching(x)
+        if of != "discrepancy":
+            problem.x.require_own_types(rows, own_types_of(problem.simulator).columns)
     if of == "observation":
-        errors = _read_errors(problem, sigma, len(rows))
+        errors = _read_errors(problem, sigma, len(rows), _row_labels(problem, x))
     elif sigma is None:
         errors = np.zeros((len(rows), len(problem.outputs)))
     else:
@@ -59,30 +63,61 @@ def read_request(problem: Problem, x: Any, of: str, sigma: Any) -> Request:
     return request
 
 
-def _read_errors(problem: Problem, sigma: Any, n_rows: int) -> Array:
+def _row_labels(problem: Problem, x: object) -> pd.Index | None:
+    """The user's own names for the rows of a prediction, if they have any."""
+    if x is None:
+        has_labels = problem.y.indexed or (problem.x is not None and problem.x.indexed)
+        return problem.y.index if has_labels else None
+    return x.index if isinstance(x, pd.Series | pd.DataFrame) else None
+
+
+def _read_errors(problem: Problem, sigma: object, n_rows: int, row_labels: pd.Index | None) -> Array:
+    """The sd of each row and output, in y's units; NaN where `sigma` gives none."""
     errors = np.full((n_rows, len(problem.outputs)), np.nan)
-    for column, given in enumerate(_by_output(problem, sigma, n_rows)):
-        if given is not None:
-            values = read_table(np.atleast_1d(given), "sigma").values[:, 0]
-            if len(values) not in (1, n_rows) or not np.all((values >= 0) & np.isfinite(values)):
+    for column, given in enumerate(_by_output(problem.y, sigma, n_rows)):
+        if given is None:
+            continue
+        values = given.in_units_of(problem.y.take_columns([column]), difference=True).values[:, 0]
+        if len(values) not in (1, n_rows) or not np.all((values >= 0) & np.isfinite(values)):
+            raise ValueError(
+                f"sigma must be one finite number from 0 up, or {n_rows} of them: one for each row."
+            )
+        if given.indexed and row_labels is not None:
+            reordered = not given.index.equals(row_labels) and set(given.index) == set(row_labels)
+            if reordered:
                 raise ValueError(
-                    f"sigma must be one finite number from 0 up, or {n_rows} of them: one for each row."
+                    "The indexes of x and sigma disagree: they have the same labels in another order. To "
+                    "pair them by label pass sigma.loc[x.index]; by position, sigma.to_numpy()."
                 )
-            errors[:, column] = values
+        errors[:, column] = values
     return errors
 
 
-def _by_output(problem: Problem, sigma: Any, n_rows: int) -> list[Any]:
-    names = problem.y.names
+def _by_output(y: Table, sigma: object, n_rows: int) -> list[Table | None]:
+    """Each output's part of `sigma`, as a table of one column, in the unit that it was given in."""
+    names = y.names
+    if isinstance(sigma, pd.Series) and sorted(map(str, sigma.index)) == sorted(names):
+        sigma = sigma.to_dict()
     if isinstance(sigma, Mapping):
-        return by_name(sigma, names, "sigma", "output")
-    if sigma is None or np.ndim(sigma) == 0:
-        return [sigma] * len(names)
-    if len(names) > 1 and column_labels(sigma) and problem.y.labels:
+        return [_one_column(one) for one in by_name(sigma, names, "sigma", "output")]
+    if column_labels(sigma) is None:
+        shape = as_entries(sigma).shape
+        if not shape:
+            return [_one_column(sigma)] * len(names)
+        if len(names) > 1 and shape in ((len(names),), (len(names), 1)):
+            return [_one_column(one) for one in as_entries(sigma)]
+    elif len(names) > 1 and y.labels:
         sigma = select_columns(sigma, names, "sigma")
-    values = read_table(sigma, "sigma").values
-    one_for_each_output = len(names) > 1 and values.shape == (len(names), 1)
-    given = list(values if one_for_each_output else values.T)
-    if len(given) != len(names):
+    table = read_table(sigma, "sigma").in_order_of(y)
+    if len(names) > 1 and table.values.shape == (len(names), 1):
+        return [table.take(np.array([row])) for row in range(len(names))]
+    if table.values.shape[1] != len(names):
         raise ValueError(f"sigma must be a number, one per output, or of shape {n_rows, len(names)}.")
-    return given
+    return [table.take_columns([column]) for column in range(len(names))]
+
+
+def _one_column(given: object) -> Table | None:
+    if given is None:
+        return None
+    column = given if isinstance(given, pd.Series) else np.atleast_1d(as_entries(given))
+    return read_table(column, "sigma").take_columns([0])

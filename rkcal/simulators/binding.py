@@ -11,6 +11,7 @@ from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import Simulator
+from rkcal.simulators.own_types import ALL_FLOATS, OwnTypes
 from rkcal.simulators.probing import checked_function
 from rkcal.simulators.symbolic import SymbolicFunction
 
@@ -39,8 +40,9 @@ def restore_simulator(
 ) -> Simulator:
     """The simulator of a stored result. It does not call `f`.
 
-    `state` holds the simulator's kind under "f", beside the entries of `Simulator.state`. `f` is what the
-    user handed back, or None. If one was needed and is None, the result is a placeholder, never to be called.
+    `state` holds the simulator's kind under "f" and any "own_types", beside the entries of
+    `Simulator.state`. `f` is what the user handed back, or None. If one was needed and is None, the result
+    is a placeholder, never to be called.
     """
     kind = state["f"]
     if kind is None:
@@ -59,7 +61,15 @@ def restore_simulator(
     if isinstance(f, AbstractEmulator):
         return f._bind(parameters, x, y, sites, quiet=True)
     function_type = SymbolicFunction if state["symbolic"] else Function
-    return CallableSimulator(function_type(_not_handed_back if f is None else f, parameters, x, y.names))
+    stored = state.get("own_types", ALL_FLOATS._asdict())
+    own_types = OwnTypes(tuple(stored["columns"]), tuple(stored["parameters"]))
+    f = _not_handed_back if f is None else f
+    return CallableSimulator(function_type(f, parameters, x, y.names, units=y.units, own_types=own_types))
+
+
+def own_types_of(simulator: Simulator) -> OwnTypes:
+    """The arguments that f needs in the user's own types. Only a callable can need any."""
+    return simulator.function.own_types if isinstance(simulator, CallableSimulator) else ALL_FLOATS
 
 
 def _not_handed_back(*arguments: object, **keywords: object) -> NoReturn:

@@ -10,6 +10,7 @@ import pandas as pd
 from rkcal import _labelled
 from rkcal._feedback import check_fraction, listing, warn
 from rkcal._tables import Table, read_table, select_columns
+from rkcal._tables.wrappers import is_wrapped
 from rkcal.core import Array
 from rkcal.core.sites import Sites
 from rkcal.kriging.fitted import FittedKriging
@@ -202,6 +203,8 @@ def _read_rows(x: object, domain: Domain) -> Array:
 
 def _read_point(eta: Any, domain: Domain) -> Array:
     """The user's η as a vector in the order of the emulator's parameters."""
+    if is_wrapped([value for _, value in eta.items()] if isinstance(eta, Mapping | pd.Series) else eta):
+        raise ValueError("An emulator keeps no units, so eta must be plain numbers, with no unit or mask.")
     if isinstance(eta, Mapping | pd.Series):
         eta = select_columns(_by_element(eta), domain.parameters, "eta")
     table = read_table(eta if isinstance(eta, pd.DataFrame) else np.reshape(eta, (1, -1)), "eta")

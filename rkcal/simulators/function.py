@@ -9,11 +9,14 @@ import numpy as np
 
 from rkcal._feedback import listing
 from rkcal._tables import Table
+from rkcal._tables.units import Unit
 from rkcal.core import Array, Mask
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.differences import Values
 from rkcal.simulators.interface import Tally
+from rkcal.simulators.own_types import ALL_FLOATS, OwnTypes, choices
 from rkcal.simulators.returned import as_columns
+from rkcal.simulators.row_order import in_row_order
 from rkcal.simulators.tracing import Traced
 
 
@@ -29,6 +32,8 @@ class Function:
     outputs: Sequence[str] | None = None  # the names of y's columns, if there is a y
     seconds: float = 0.0  # what one call took
     tally: Tally = field(default_factory=Tally)
+    units: Sequence[Unit | None] | None = None  # those of y's columns, if there is a y
+    own_types: OwnTypes = ALL_FLOATS
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -40,10 +45,17 @@ class Function:
         return replace(self, tally=Tally())
 
     def raw(self, rows: Array, eta: object) -> Any:
-        """Whatever f returns for a vector η of numbers or symbols. f gets copies, which it may write into."""
-        arguments, keywords = self.parameters.arguments(eta.copy() if isinstance(eta, np.ndarray) else eta)
-        x = None if self.x is None else self.x.like(rows)
-        return self.f(x, *arguments, **keywords)
+        """Whatever f returns for a vector η of numbers or symbols, in the order of `rows`.
+
+        f gets copies, which it may write into.
+        """
+        return self._call(rows, eta, self.own_types)
+
+    def _call(self, rows: Array, eta: Any, own_types: OwnTypes) -> object:
+        vector = eta.copy() if isinstance(eta, np.ndarray) else eta
+        arguments, keywords = self.parameters.arguments(vector, own_types.parameters)
+        x = None if self.x is None else self.x.like(rows, own_types.columns)
+        return in_row_order(self.f(x, *arguments, **keywords), rows, self.x)
 
     def traced(self, rows: Array, eta: Traced) -> object:
         """Whatever f returns, with its arithmetic recorded on the tape of `eta`."""
@@ -51,7 +63,7 @@ class Function:
 
     def strict(self, rows: Array) -> Callable[[Array], Array]:
         """The map from η to f's (rows, outputs) matrix. It lets errors through."""
-        return lambda eta: as_columns(self.raw(rows, eta), len(rows), self.outputs).values
+        return lambda eta: as_columns(self.raw(rows, eta), len(rows), self.outputs, self.units).values
 
     def guarded(self, rows: Array, needed: Mask | bool = True) -> Values:
         """The map from η to f's stacked values.
@@ -78,10 +90,27 @@ class Function:
         return call
 
 
+class UntriedFunction(Function):
+    """An f that is too costly to try out first, so that each call finds the types that f needs."""
+
+    def raw(self, rows: Array, eta: object) -> object:
+        errors = []
+        for own_types in choices(self.x, self.parameters.whole_numbers):
+            try:
+                return self._call(rows, eta, own_types)
+            except (TypeError, LookupError) as error:  # what a float raises where an integer belongs
+                errors.append(error)
+            except Exception:
+                if not errors:
+                    raise
+        raise errors[0]
+
+
 def _check_signature(f: Callable[..., object], parameters: Parameters) -> None:
     """Refuse an f that cannot take x and these parameters, without calling it."""
     try:
-        signature = inspect.signature(f)
+        # A decorator may give f other arguments than those of the function that it wraps.
+        signature = inspect.signature(f, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled code may have none
         return
     arguments, keywords = parameters.arguments(parameters.priors.median)

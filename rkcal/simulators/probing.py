@@ -1,24 +1,29 @@
 """Find out, in a few calls, whether f works, and what it is written in."""
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rkcal._feedback import listing, warn
 from rkcal._tables import Table
+from rkcal._tables.wrappers import is_wrapped
 from rkcal.core import Array
 from rkcal.core.sequence import sobol
 from rkcal.core.sites import Sites
 from rkcal.priors.reading import Parameters, is_symbolic
 from rkcal.simulators.function import Function
+from rkcal.simulators.own_types import OwnTypes, choices, typed_columns
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.symbolic import SymbolicFunction
 
 # f may fail over much of its prior, so it gets this many values of η at which to work once.
 _TRIALS_TO_WORK = 17
+_TRIALS_OF_EVERY_CHOICE = 3  # of types; after these, only floats alone and all of the user's own are tried
 # Another form of f is compared with it at this many, and may differ by rounding alone.
 _ROUNDING = 1e-9  # of an output's largest value
 # An adaptive solver's answer moves a little with the other rows, and a random f's moves anyway.
@@ -40,32 +45,28 @@ def trial_values(parameters: Parameters, n: int) -> Array:
 def checked_function(
     f: Callable[..., object], parameters: Parameters, x: Table | None, y: Table, sites: Sites
 ) -> Function:
-    """f, timed and of the right class. One that works nowhere, has the wrong shape or mixes rows is refused."""
-    function = Function(f, parameters, x, y.names)
+    """f, timed, of the right class and with the types that it needs.
+
+    One that works nowhere, has the wrong shape or mixes rows is refused.
+    """
+    plain = Function(f, parameters, x, y.names, units=y.units)
     needed = np.zeros((len(sites.rows), len(y.names)), dtype=bool)
     np.logical_or.at(needed, sites.of_row, ~np.isnan(y.values))
     failures = []
-    for eta in trial_values(parameters, _TRIALS_TO_WORK):
+    for eta, own_types in _trials(plain):
         where = parameters.describe(eta)
-        start = time.perf_counter()
         try:
-            with np.errstate(all="ignore"):
-                returned = function.raw(sites.rows, eta)
-                if _holds_symbols(returned):
-                    function = SymbolicFunction(f, parameters, x, y.names)
-                    call = function.strict(sites.rows)
-                    start = time.perf_counter()  # the graph is built only once, so that does not count
-                    returned = call(eta)
+            function, returned = _timed_call(replace(plain, own_types=own_types), sites.rows, eta)
         except Exception as error:
             failures.append(_Failure(f"at {where} it raised {error!r}", error))
             continue
-        seconds = time.perf_counter() - start
-        values = as_columns(returned, len(sites.rows), y.names).values
+        values = as_columns(returned, len(sites.rows), y.names, y.units, quiet=False).values
         bad = ~np.isfinite(values) & needed
         if not bad.any():
             if x is not None and not np.array_equal(x.values, sites.rows):
                 _check_rows_are_independent(function, x.values, sites, eta, values)
-            return replace(function, seconds=seconds)
+            _check_floats_change_nothing(function, sites.rows, eta, values)
+            return function
         row = y.index[bad[sites.of_row].any(axis=1).argmax()]
         failures.append(_Failure(f"at {where} it returned NaN or inf for row {row}", None))
     raise ValueError(
@@ -74,13 +75,35 @@ def checked_function(
     ) from failures[0].cause
 
 
+def _trials(function: Function) -> Iterator[tuple[Array, OwnTypes]]:
+    """Each η to try, with each choice of types. At every η floats come first, and so are preferred."""
+    every_choice = choices(function.x, function.parameters.whole_numbers)
+    extremes = list(dict.fromkeys([every_choice[0], every_choice[-1]]))
+    for trial, eta in enumerate(trial_values(function.parameters, _TRIALS_TO_WORK)):
+        for own_types in every_choice if trial < _TRIALS_OF_EVERY_CHOICE else extremes:
+            yield eta, own_types
+
+
+def _timed_call(function: Function, rows: Array, eta: Array) -> tuple[Function, object]:
+    """The function, with its time and of the class that it turns out to need, and what it returned."""
+    start = time.perf_counter()
+    with np.errstate(all="ignore"):
+        returned = function.raw(rows, eta)
+        if _holds_symbols(returned):
+            function = SymbolicFunction(**{one.name: getattr(function, one.name) for one in fields(function)})
+            call = function.strict(rows)
+            start = time.perf_counter()  # the graph is built only once, so that does not count
+            returned = call(eta)
+    return replace(function, seconds=time.perf_counter() - start), returned
+
+
 def _holds_symbols(returned: object) -> bool:
     """Whether there is a PyTensor variable anywhere in what f returned."""
     if isinstance(returned, Mapping):
         return any(map(_holds_symbols, returned.values()))
     if isinstance(returned, list | tuple):
         return any(map(_holds_symbols, returned))
-    if isinstance(returned, np.ndarray | pd.Series | pd.DataFrame):
+    if isinstance(returned, np.ndarray | pd.Series | pd.DataFrame) and not is_wrapped(returned):
         array = np.asarray(returned)
         return array.dtype == object and any(map(is_symbolic, array.flat))
     return is_symbolic(returned)
@@ -95,6 +118,36 @@ def untallied(function: Function, rows: Array, needed: bool) -> Callable[[Array]
         return None if stacked is None else stacked.reshape(-1, len(rows)).T
 
     return matrix
+
+
+def _check_floats_change_nothing(function: Function, rows: Array, eta: Array, values: Array) -> None:
+    """Warn if f, which gave `values`, gives others when x has all of the user's own types."""
+    x = function.x
+    columns = typed_columns(x)
+    if x is None or columns == function.own_types.columns:
+        return
+    typed = replace(function, own_types=function.own_types._replace(columns=columns))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about a call that the user did not ask for
+        other = untallied(typed, rows, needed=False)(eta)
+    if other is None:  # f counts on floats
+        return
+    finite = np.isfinite(values) & np.isfinite(other)
+    if np.array_equal(other[finite], np.trunc(other[finite])) and not np.allclose(values[finite] % 1, 0):
+        return  # f counts on floats here too: it wrote its answer into an array of x's type
+    tolerance = _SOLVER_ERROR * np.abs(values[finite]).max(initial=0)
+    difference = np.abs(other[finite] - values[finite]).max(initial=0)
+    if difference <= tolerance:
+        return
+    again = untallied(function, rows, needed=False)(eta)
+    if again is None or difference <= _NOISE_MARGIN * np.abs(again[finite] - values[finite]).max():
+        return
+    names = listing(x.title(j) for j in columns if j not in function.own_types.columns)
+    warn(
+        f"f gives other values when {names} holds floats than when it holds your integers or booleans, and "
+        "it gets floats. If that is right, pass x as floats. If not, convert inside f, with .astype(int) or "
+        ".astype(bool)."
+    )
 
 
 def _check_rows_are_independent(

@@ -4,6 +4,7 @@ PyTensor is slow to import, so each function here imports it only when it is cal
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from scipy import special
 from rkcal import _compat
 from rkcal.core import Array
 from rkcal.simulators.function import Function
+from rkcal.simulators.graph_cache import GraphCache
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.tracing import Recorder, Traced
 
@@ -34,16 +36,19 @@ class _Returned(NamedTuple):
         return values[0] if self.keys is None else dict(zip(self.keys, values, strict=True))
 
 
+@dataclass(frozen=True, eq=False)
 class SymbolicFunction(Function):
     """An f that returns PyTensor variables even when it is given numbers."""
 
     symbolic: ClassVar[bool] = True
 
+    cache: GraphCache = field(default_factory=GraphCache)  # shared with its copies
+
     def strict(self, rows: Array) -> Callable[[Array], Array]:
         """As for any f, but run by PyTensor's Python interpreter, so that nothing is compiled."""
         eta = _eta_variable(self)
         returned = _call(self, rows, eta)
-        run = _compat.interpreted([eta], returned.variables)
+        run = self.cache.function(eta, returned.variables)
         return lambda values: as_columns(returned.filled_with(run(values)), len(rows), self.outputs).values
 
     def traced(self, rows: Array, eta: Traced) -> object:

@@ -15,7 +15,7 @@ from rkcal.core.sites import find_sites
 from rkcal.kriging.fitting import MOST_SITES
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.fitted_emulator import Domain, Named
-from rkcal.simulators.function import Function
+from rkcal.simulators.function import UntriedFunction
 from rkcal.simulators.runs import FEWEST_RUNS, Job, run_design
 from rkcal.simulators.store import Store
 
@@ -79,7 +79,7 @@ def make_runs(
     """Run f on the distinct rows of x over a Sobol design, taking what it can from a store in `folder`."""
     table = None if x is None else _finite_table(x, "x")
     rows = np.empty((1, 0)) if table is None else find_sites(table.values, keep_close_rows=True).rows
-    job = Job(Function(f, parameters, table), rows)
+    job = Job(UntriedFunction(f, parameters, table), rows)
 
     seed = int(check_seed(random_seed).integers(2**31))
     if isinstance(random_seed, int | np.integer):
@@ -114,6 +114,7 @@ def _names(labels: Any) -> list[str]:
 
 def _finite_table(data: object, name: str) -> Table:
     (table,) = pair_rows(read_table(data, name))
+    table.refuse_units("An emulator keeps no units")
     table.require_finite()
     return table
 

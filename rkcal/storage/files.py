@@ -1,11 +1,14 @@
 """The netCDF file of a result.
 
 Its groups are ArviZ's. Its root holds rkcal's own state: a JSON text, in which each array is replaced by the
-name of a root variable.
+name of a root variable. JSON has no infinity or NaN, so those are written as {"float": "inf"} and so on.
 """
 
+import contextlib
 import json
+import math
 import os
+import stat
 import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +22,7 @@ State = dict[str, Any]  # as JSON holds it, but with arrays
 
 _PACKING = {"zlib": True, "complevel": 1, "fletcher32": True}
 _WORTH_PACKING = 500  # numbers
+_OWNER_ONLY = 0o600
 
 
 class Stored(NamedTuple):
@@ -28,7 +32,7 @@ class Stored(NamedTuple):
 
 
 def write_result(path: str | os.PathLike[str], state: State, groups: dict[str, xr.Dataset]) -> None:
-    """The file appears whole or not at all."""
+    """The file appears whole or not at all. One that it replaces hands on its permissions."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise ValueError(f"path must name a file in a folder that exists, not {str(path)!r}.")
@@ -39,20 +43,47 @@ def write_result(path: str | os.PathLike[str], state: State, groups: dict[str, x
     }
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        replaced = target.stat() if target.exists() else None
+        if replaced is not None:
+            temporary.touch(_OWNER_ONLY)  # the old file may be private, so this one is while it is written
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if replaced is not None:
+            _copy_permissions(replaced, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 
 
+def _copy_permissions(original: os.stat_result, path: Path) -> None:
+    mode = stat.S_IMODE(original.st_mode)
+    if path.stat().st_gid != original.st_gid:
+        try:
+            os.chown(path, -1, original.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # those rights were meant for another group
+    with contextlib.suppress(OSError):  # some file systems have no permissions
+        path.chmod(mode)
+
+
 def _encoded(state: State) -> xr.Dataset:
     arrays: dict[str, tuple[list[str], np.ndarray]] = {}
 
-    def stand_in(array: np.ndarray | np.generic) -> object:
-        if isinstance(array, np.generic):
-            return array.item()
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray):
+            return stand_in(value)
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": str(value)}
+        return value
+
+    def stand_in(array: np.ndarray) -> object:
         if not array.size:
             return {"empty": array.shape, "dtype": array.dtype.str}
         name = f"array{len(arrays)}"
@@ -61,7 +92,7 @@ def _encoded(state: State) -> xr.Dataset:
         arrays[name] = (dims, array)
         return {"array": name}
 
-    text = json.dumps(state, default=stand_in)
+    text = json.dumps(plain(state), allow_nan=False)
     return xr.Dataset(arrays | {"state": (["state_byte"], np.frombuffer(text.encode(), np.uint8))})
 
 
@@ -94,6 +125,8 @@ def read_result(path: Path) -> Stored:
 
 def _decoded(root: xr.Dataset) -> State:
     def restored(entry: State) -> object:
+        if entry.keys() == {"float"}:
+            return float(entry["float"])
         if entry.keys() == {"empty", "dtype"}:
             return np.empty(entry["empty"], entry["dtype"])
         return np.array(root[entry["array"]].values) if entry.keys() == {"array"} else entry

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from rkcal._feedback import listing, warn
 from rkcal._tables import Table
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS, Kernel, get_kernel
@@ -20,8 +20,9 @@ from rkcal.model.trend import Trend, read_trend
 from rkcal.model.variables import Variable
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.binding import restore_simulator
+from rkcal.simulators.binding import own_types_of, restore_simulator
 from rkcal.storage.files import State
+from rkcal.storage.tables import lost_labels, table_from, table_state
 
 _DISTANCES = np.array([0.01, 0.1, 0.5, 1.0, 2.0, 5.0])  # squared; where a user's kernel is checked
 _SAME_BASIS = 1e-6
@@ -36,6 +37,7 @@ class Functions(NamedTuple):
 
 
 def state_of(posterior: Posterior) -> State:
+    _warn_of_lost_labels(posterior.problem)
     state = _problem_state(posterior.problem)
     state |= {"reference": posterior.reference._asdict(), "notes": posterior.notes}
     if isinstance(posterior, Sampled):
@@ -55,11 +57,12 @@ def _problem_state(problem: Problem) -> State:
     trend, options = problem.trend, problem.discrepancy
     built_in = options.kernel in KERNELS.values()
     return {
-        "x": None if problem.x is None else _table_state(problem.x),
-        "y": _table_state(problem.y),
+        "x": None if problem.x is None else table_state(problem.x),
+        "y": table_state(problem.y),
         "parameters": problem.parameters.state(),
         "priors": problem.priors.state(),
         "f": problem.simulator.kind,
+        "own_types": own_types_of(problem.simulator)._asdict(),
         **problem.simulator.state(),
         "trend": {"kind": trend.kind, "terms": trend.terms, "to_user": trend.to_user, "basis": problem.basis},
         "discrepancy": options.form,
@@ -80,9 +83,17 @@ def _problem_state(problem: Problem) -> State:
     }
 
 
-def _table_state(table: Table) -> State:
-    labels = [one if isinstance(one, int | float | np.number) else str(one) for one in table.labels or ()]
-    return {"name": table.name, "values": table.values, "form": table.form, "labels": labels}
+def _warn_of_lost_labels(problem: Problem) -> None:
+    """Only a user's function looks for the columns of x by their labels rather than by their text."""
+    x = problem.x
+    if x is None or x.form != "pandas":
+        return
+    lost = lost_labels(x)
+    if lost and (problem.simulator.kind == "callable" or problem.trend.kind == "custom"):
+        warn(
+            f"The labels {listing(map(repr, lost))} of x can be stored only as text, so after rkcal.load "
+            "your functions will not find those columns by label. Label them with text, and calibrate again."
+        )
 
 
 def missing_functions(state: State, given: Functions) -> list[str]:
@@ -115,8 +126,8 @@ def posterior_from(state: State, given: Functions) -> Posterior:
 
 
 def _problem(state: State, given: Functions) -> Problem:
-    x = None if state["x"] is None else _table(state["x"])
-    y = _table(state["y"])
+    x = None if state["x"] is None else table_from(state["x"])
+    y = table_from(state["y"])
     sites = sites_of(x, y, state["keep_close_rows"])
     parameters = Parameters.restore(state["parameters"])
     simulator = restore_simulator(given.f, state, parameters, x, y, sites)
@@ -135,13 +146,6 @@ def _problem(state: State, given: Functions) -> Problem:
     trend = _trend(state["trend"], given.trend, x, sites)
     return Problem(
         x, y, sites, parameters, simulator, trend, options, processes, noises, Joint.restore(state["priors"])
-    )
-
-
-def _table(stored: State) -> Table:
-    labels = tuple(stored["labels"]) if stored["labels"] else None
-    return Table(
-        stored["name"], stored["values"], stored["form"], labels, pd.RangeIndex(len(stored["values"])), False
     )
 
 

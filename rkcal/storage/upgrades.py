@@ -17,7 +17,10 @@ def _from_version_1(old: State) -> State:
     def named(values: list[object], *names: str) -> State:
         return dict(zip(names, values, strict=True))
 
-    table_fields = ("name", "values", "form", "labels")
+    def table(values: list[object]) -> State:
+        not_stored: State = {"levels": [], "own_types": [], "units": [], "index": None, "indexed": False}
+        return named(values, "name", "values", "form", "labels") | not_stored
+
     kept = (
         "parameters",
         "priors",
@@ -30,8 +33,8 @@ def _from_version_1(old: State) -> State:
         "notes",
     )
     new = {key: old[key] for key in kept} | {
-        "x": None if old["x"] is None else named(old["x"], *table_fields),
-        "y": named(old["y"], *table_fields),
+        "x": None if old["x"] is None else table(old["x"]),
+        "y": table(old["y"]),
         "trend": named(old["trend"], "kind", "terms", "to_user", "basis"),
         "kernel": named(old["kernel"], "name", "values"),
         "processes": [named(one, "constraint", "points", "directions") for one in old["processes"] if one],

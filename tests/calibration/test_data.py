@@ -73,7 +73,7 @@ def test_kriging_takes_every_form_too(form):
         (pd.DataFrame({"when": pd.date_range("2020", periods=8)}), Y, "'when' .* dates .*total_seconds"),
         (pd.DataFrame({"kind": list("abababab")}), Y, "'kind' .* 'a' in row 0.*get_dummies"),
         (pd.DataFrame({"size": ["1,5"] * 8}), Y, "'size' .*to_numeric"),
-        (X, np.ma.array(Y, mask=X == 3), "row 2"),
+        (np.ma.array(X, mask=X == 3), Y, "row 2"),
         (X, pd.Series([*Y[:7], pd.NA], index=list("abcdefgh"), dtype="Float64"), "row h"),
         (X, pl.Series([None, *Y[1:]]), "row 0"),
     ],

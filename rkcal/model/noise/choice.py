@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,13 @@ import pandas as pd
 
 from rkcal._feedback import listing
 from rkcal._tables import Table, column_labels, read_table, select_columns
+from rkcal._tables.containers import is_data_array
+from rkcal._tables.wrappers import is_wrapped
 from rkcal.model.hyperpriors import read_amplitude
 from rkcal.model.measurements import Measurements
 from rkcal.model.noise.interface import Noise
 from rkcal.model.noise.normal import ExactData, KnownErrors, NormalNoise
+from rkcal.model.quantities import in_unit_of
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import by_name, is_listed, refuse_bare_pair
@@ -29,20 +31,38 @@ class ChosenNoise(NamedTuple):
 
 
 def split_sigma(sigma: Any, y: Table) -> list[Any]:
-    """The user's `sigma` for each output: a `Table` of known errors, or else whatever stands for a prior."""
+    """The user's `sigma` for each output, in its unit: a `Table` of known errors, or else its prior."""
+    return [
+        one.in_units_of(y.take_columns([column]), difference=True)
+        if isinstance(one, Table)
+        else in_unit_of(one, "sigma", y, column)
+        for column, one in enumerate(_by_output(sigma, y))
+    ]
+
+
+def _by_output(sigma: Any, y: Table) -> list[object]:
     n_outputs = len(y.names)
+    if is_data_array(sigma) and sigma.ndim == 1 and not is_wrapped(sigma):
+        labels = sigma.get_index(sigma.dims[0])
+        if sorted(map(str, labels)) == sorted(y.names):
+            sigma = sigma.to_series()
     if isinstance(sigma, pd.Series) and sorted(map(str, sigma.index)) == sorted(y.names):
         sigma = sigma.to_dict()
     if isinstance(sigma, Mapping):
         given = by_name(sigma, y.names, "sigma", "output")
-        return [read_table(one, "sigma") if is_listed(one) else one for one in given]
-    if not is_listed(sigma):
+        return [read_table(one, "sigma") if _is_array(one) else one for one in given]
+    if not _is_array(sigma):
         return [sigma] * n_outputs
-    one_for_each = not column_labels(sigma) and len(sigma) == n_outputs and not any(map(is_listed, sigma))
+    one_for_each = not column_labels(sigma) and len(sigma) == n_outputs and not any(map(_is_array, sigma))
     if n_outputs > 1 and one_for_each:
         return list(sigma)
     table = _errors_like_y(sigma, y)
-    return [replace(table, values=table.values[:, [column]]) for column in range(n_outputs)]
+    return [table.take_columns([column]) for column in range(n_outputs)]
+
+
+def _is_array(given: object) -> bool:
+    """As `is_listed`, but without turning a table into an array, which its units may forbid."""
+    return column_labels(given) is not None or is_listed(given)
 
 
 def _errors_like_y(sigma: Any, y: Table) -> Table:
@@ -50,7 +70,7 @@ def _errors_like_y(sigma: Any, y: Table) -> Table:
         refuse_bare_pair(sigma, "sigma")
     if len(y.names) > 1 and y.labels and set(y.names) <= set(map(str, column_labels(sigma) or ())):
         sigma = select_columns(sigma, y.labels, "sigma")
-    table = read_table(sigma, "sigma")
+    table = read_table(sigma, "sigma").in_order_of(y)
     if table.values.shape != y.values.shape:
         raise ValueError(
             f"sigma as known errors must have the shape of y, {y.values.shape}, not {table.values.shape}."

@@ -1,0 +1,9 @@
+"""Input validation for data: whatever holds the user's numbers becomes a private float matrix, or is refused.
+
+Throughout, `name` is how messages refer to the user's argument, such as "x" or "y".
+"""
+
+from rkcal._tables.containers import column_labels, select_columns
+from rkcal._tables.table import Table, pair_rows, read_table
+
+__all__ = ["Table", "column_labels", "pair_rows", "read_table", "select_columns"]

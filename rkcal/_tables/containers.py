@@ -1,0 +1,142 @@
+"""Cut each accepted container into columns, and find the labels of its columns and rows."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from rkcal._feedback import listing
+from rkcal._tables.wrappers import as_entries, library_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class RowLabels(NamedTuple):
+    """The user's own names for the rows."""
+
+    labels: pd.Index
+    dimension: Hashable | None = None  # the xarray dimension that they lie along; None for pandas
+
+
+class Split(NamedTuple):
+    """The user's data cut into columns, which are not yet known to hold numbers."""
+
+    columns: Sequence[pd.Series | np.ndarray]
+    form: str  # as in `Table`
+    labels: tuple[Hashable, ...] | None
+    rows: RowLabels | None
+    levels: tuple[Hashable, ...] | None = None  # as in `Table`
+
+
+def column_labels(data: object) -> list[Hashable] | None:
+    """The column names of a frame, Dataset or dict; None for anything else."""
+    if isinstance(data, Mapping):
+        return list(data)
+    if hasattr(data, "column_names"):  # a `Table`, or Arrow's, whose `columns` are the data themselves
+        names = data.column_names
+        return None if names is None else list(names)
+    if hasattr(data, "columns") and not is_data_array(data):
+        return list(data.columns)
+    return None
+
+
+def is_data_array(data: object) -> TypeGuard["xr.DataArray"]:
+    """Whether this is xarray's `DataArray`, without importing xarray."""
+    return library_of(data) == "xarray" and hasattr(type(data), "coords") and not isinstance(data, Mapping)
+
+
+def select_columns(data: object, labels: Iterable[Hashable], name: str) -> pd.DataFrame:
+    """The named columns of a frame, in that order. The others are not read, so they may hold anything.
+
+    Names are compared as text, so that 0 finds "0". `read_table` finds any masks and units in the result.
+    """
+    wanted = list(labels)
+    available = column_labels(data)
+    by_text = {} if available is None else {str(label): label for label in available}
+    missing = [repr(label) for label in wanted if str(label) not in by_text]
+    if missing:
+        raise ValueError(
+            f"{name} has no column {listing(missing)}. Its columns are {listing(map(repr, by_text))}."
+        )
+    chosen = [by_text[str(label)] for label in wanted]
+    if isinstance(data, pd.DataFrame):
+        return data[chosen]
+    return _as_frame(data, chosen, name)
+
+
+def split_columns(data: Any, name: str) -> Split:
+    """Cut any accepted container into columns."""
+    labels = column_labels(data)
+    if labels is not None:
+        return _split_frame(data, labels, name)
+    if isinstance(data, pd.Series):
+        return Split([data], "vector", None if data.name is None else (data.name,), RowLabels(data.index))
+    return _split_array(data, name)
+
+
+def _split_frame(data: Any, labels: list[Hashable], name: str) -> Split:
+    """Cut a container that has named columns."""
+    if len(set(map(str, labels))) < len(labels):
+        raise ValueError(f"{name} has columns with the same name ({listing(labels)}). Rename them.")
+    frame = data if isinstance(data, pd.DataFrame) else _as_frame(data, labels, name)
+    columns = [frame.iloc[:, j] for j in range(len(labels))]
+    form = "polars" if library_of(data) == "polars" else "pandas"
+    levels = tuple(frame.columns.names) if isinstance(frame.columns, pd.MultiIndex) else None
+    members = list(data.values()) if isinstance(data, Mapping) else []
+    if isinstance(data, pd.DataFrame) or any(isinstance(member, pd.Series) for member in members):
+        return Split(columns, form, tuple(labels), RowLabels(frame.index), levels)
+    return Split(columns, form, tuple(labels), _shared_coordinate(members, name), levels)
+
+
+def _split_array(data: Any, name: str) -> Split:
+    """Cut anything that NumPy can read, keeping the names that xarray and Polars attach to it."""
+    try:
+        array = as_entries(data)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length.") from None
+    if array.ndim not in (1, 2):
+        got = f"an array of shape {array.shape}" if array.ndim else f"a single {type(data).__name__}"
+        raise ValueError(f"{name} must hold one value or one row per measurement, not {got}.")
+    labels = None
+    if array.ndim == 1:
+        if library_of(data) in ("xarray", "polars") and getattr(data, "name", None):
+            labels = (data.name,)
+        return Split([array], "vector", labels, _coordinate(data))
+    if is_data_array(data) and data.dims[1] in data.coords:
+        labels = tuple(data.get_index(data.dims[1]))
+    return Split(list(array.T), "matrix", labels, _coordinate(data))
+
+
+def _coordinate(data: Any) -> RowLabels | None:
+    """The labels along a `DataArray`'s first dimension; None for anything that has none."""
+    if is_data_array(data) and data.dims and data.dims[0] in data.indexes:
+        return RowLabels(data.indexes[data.dims[0]], data.dims[0])
+    return None
+
+
+def _shared_coordinate(columns: Iterable[object], name: str) -> RowLabels | None:
+    """The labels of those columns that are `DataArray`s. Two that disagree on one dimension are refused."""
+    found: dict[Hashable, RowLabels] = {}
+    for rows in map(_coordinate, columns):
+        if rows is not None and not found.setdefault(rows.dimension, rows).labels.equals(rows.labels):
+            raise ValueError(
+                f"The columns of {name} disagree in their coordinate {rows.dimension!r}, so their rows may "
+                "not belong together. Put them in one xarray.Dataset, which aligns them."
+            )
+    return next(iter(found.values()), None)
+
+
+def _as_frame(data: Any, labels: list[Hashable], name: str) -> pd.DataFrame:
+    """These columns of a dict or another library's frame. If all are scalars, they make one row."""
+    given = [data[label] for label in labels]
+    _shared_coordinate(given, name)
+    try:
+        # A Series keeps its index. Indexing with () turns an array of no dimensions into a scalar.
+        columns = [one if isinstance(one, pd.Series) else as_entries(one)[()] for one in given]
+        all_scalars = all(np.ndim(column) == 0 for column in columns)
+        frame = pd.DataFrame(dict(enumerate(columns)), index=[0] if all_scalars else None)
+    except ValueError as error:
+        raise ValueError(f"The columns of {name} must be flat and of one length ({error}).") from None
+    return frame.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False), axis=1)

@@ -1,0 +1,284 @@
+"""The float matrix that holds the user's data, and remembers what the numbers meant."""
+
+import itertools
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rkcal._feedback import listing
+from rkcal._tables.columns import read_column
+from rkcal._tables.containers import column_labels, is_data_array, select_columns, split_columns
+from rkcal._tables.units import Unit, converted
+from rkcal._tables.wrappers import as_entries, is_wrapped
+from rkcal.core import Array, Index, Mask
+
+_DTYPES = {"float": np.float64, "int": np.int64, "bool": np.bool_}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers in rows and columns, with enough of their origin to hand them back in the same form."""
+
+    name: str  # the argument that they came in by, for messages
+    values: Array  # (rows, columns), read-only; NaN where a value is missing
+    form: str  # "vector", "matrix", "pandas" or "polars"
+    labels: tuple[Hashable, ...] | None  # the columns' names, where the user gave any
+    index: pd.Index  # the rows' names
+    indexed: bool  # whether the index is the user's own
+    dimension: Hashable | None = None  # the xarray dimension that the index came from
+    levels: tuple[Hashable, ...] | None = None  # the names of the labels' levels, if they were a MultiIndex
+    # The next two have an entry for each column. They may be left empty for plain floats.
+    own_types: tuple[str, ...] = ()  # "float", "int" or "bool"
+    own_units: tuple[Unit | None, ...] = ()
+    masked: Mask | None = None  # the rows in which the user masked a value
+
+    @property
+    def names(self) -> list[str]:
+        """A text name for each column: the user's, else x0, x1, and so on."""
+        if self.labels is None:
+            return [f"{self.name.lower()}{j}" for j in range(self.values.shape[1])]
+        return [str(label) for label in self.labels]
+
+    @property
+    def units(self) -> tuple[Unit | None, ...]:
+        """Each column's unit, or None where it has none."""
+        return self.own_units if self.own_units else (None,) * self.values.shape[1]
+
+    @property
+    def column_names(self) -> tuple[Hashable, ...] | None:
+        """The labels if it came from a frame, which is how `column_labels` reads a table."""
+        return self.labels if self.form in ("pandas", "polars") else None
+
+    def title(self, column: int) -> str:
+        """How messages refer to one column."""
+        if self.values.shape[1] == 1:
+            return self.name
+        return f"column {self.names[column]!r} of {self.name}"
+
+    def like(self, values: Array, typed: Collection[int] = ()) -> object:
+        """A fresh copy of other rows in this table's form, which a user's function may even write into.
+
+        The `typed` columns have the user's own types, and the rest are floats. An array has only one type.
+        """
+        self.require_own_types(values, typed)
+        if self.form == "pandas":
+            frame = pd.DataFrame(np.array(values), columns=self._header.copy(), copy=False)
+            for j in typed:
+                frame.isetitem(j, values[:, j].astype(_DTYPES[self.own_types[j]]))
+            return frame
+        if self.form == "polars":
+            import polars
+
+            columns = [
+                column.astype(_DTYPES[self.own_types[j]] if j in typed else float)
+                for j, column in enumerate(values.T)
+            ]
+            return polars.DataFrame(dict(zip(self.names, columns, strict=True)))
+        dtype = _DTYPES[self.own_types[min(typed)]] if typed else float
+        return np.array(values[:, 0] if self.form == "vector" else values, dtype=dtype)
+
+    @cached_property
+    def _header(self) -> pd.Index:
+        labels = [] if self.labels is None else list(self.labels)
+        if self.levels is not None:
+            return pd.MultiIndex.from_tuples(labels, names=self.levels)
+        return pd.Index(labels, tupleize_cols=False)
+
+    def require_own_types(self, values: Array, typed: Collection[int]) -> None:
+        """Refuse other rows if a `typed` column's own type cannot hold them."""
+        for j in typed:
+            column = values[:, j]
+            is_boolean = self.own_types[j] == "bool"
+            changed = column != (column != 0) if is_boolean else column != np.round(column)
+            if changed.any():
+                allowed = "true or false" if is_boolean else "whole numbers"
+                raise ValueError(
+                    f"The model works only where {self.title(j)} holds {allowed}, as it does in the data, "
+                    f"so it has no value at {column[changed][0]:.15g}."
+                )
+
+    def take(self, keep: Index | Mask) -> "Table":
+        """The table of the chosen rows."""
+        masked = None if self.masked is None else self.masked[keep]
+        return replace(self, values=_read_only(self.values[keep]), index=self.index[keep], masked=masked)
+
+    def take_columns(self, keep: Sequence[int]) -> "Table":
+        """The table of the chosen columns, in that order."""
+        return replace(
+            self,
+            values=_read_only(self.values[:, list(keep)]),
+            labels=None if self.labels is None else tuple(self.labels[j] for j in keep),
+            own_types=tuple(self.own_types[j] for j in keep) if self.own_types else (),
+            own_units=tuple(self.units[j] for j in keep),
+        )
+
+    def in_order_of(self, other: "Table") -> "Table":
+        """Its columns that have `other`'s names, if it has them all; otherwise itself."""
+        if self.labels is None or other.labels is None or not set(other.names) <= set(self.names):
+            return self
+        return self.take_columns([self.names.index(name) for name in other.names])
+
+    def in_units_of(self, other: "Table", difference: bool = False) -> "Table":
+        """Each column in the unit of `other`'s column in the same place. See `converted`."""
+        if not any(self.units):
+            return self
+        columns = [
+            converted(column, self.units[j], other.units[j], self.title(j), other.title(j), difference)
+            for j, column in enumerate(self.values.T)
+        ]
+        return replace(self, values=_read_only(np.column_stack(columns)), own_units=other.units)
+
+    def refuse_units(self, reason: str) -> None:
+        """Refuse a table that has a unit, where `reason` says why none can be kept."""
+        for j, unit in enumerate(self.units):
+            if unit is not None and not unit.dimensionless:
+                raise ValueError(
+                    f"{reason}, but {self.title(j)} is in {unit}. Give it as plain numbers, in the units "
+                    "that the measurements have."
+                )
+
+    def require_finite(self, gaps: bool = False) -> None:
+        """Refuse inf, and missing values unless `gaps` allows them, naming the first bad column's rows."""
+        bad = np.isinf(self.values) if gaps else ~np.isfinite(self.values)
+        if not bad.any():
+            return
+        column = int(bad.any(axis=0).argmax())
+        rows = bad[:, column]
+        infinite = np.isinf(self.values[rows, column])
+        if infinite.all():
+            what = "inf"
+        elif infinite.any():
+            what = "NaN (a missing value) or inf"
+        else:
+            what = "NaN (a missing value)"
+        noun = "rows" if rows.sum() > 1 else "row"
+        where = f"{noun} {listing(self.index[rows])}"
+        if self.masked is not None and self.masked[rows].any():
+            what += ", or a masked value,"
+        if self.labels is not None or self.values.shape[1] > 1:
+            where += f" of column {self.names[column]!r}"
+        raise ValueError(f"{self.name} has {what} in {where}. Drop those rows, or fill them in.")
+
+    def matching(self, data: object, name: str = "x") -> Array:
+        """New finite rows with this table's columns: by name where both have names, else by position.
+
+        A scalar counts as one row, and so does a vector with one value for each of several columns.
+        Quantities are converted to this table's units, and plain numbers are taken to be in them.
+        """
+        width = self.values.shape[1]
+        data = self._select_by_name(data, name)
+        if column_labels(data) is None:
+            data = self._as_rows(data)
+        table = read_table(data, name).in_order_of(self)
+        table.require_finite()
+        if table.values.shape[1] != width:
+            raise ValueError(
+                f"{name} has {table.values.shape[1]} column(s), but the model has {width} input(s): "
+                f"{listing(self.names)}."
+            )
+        return table.in_units_of(replace(self, name=f"the model's {self.name}")).values
+
+    def _as_rows(self, data: object) -> object:
+        """A matrix of one row from a scalar, or from a value for each column; otherwise `data` as it is."""
+        width = self.values.shape[1]
+        try:
+            entries = as_entries(data)
+        except ValueError:  # `read_table` says what is wrong
+            return data
+        is_scalar = entries.ndim == 0 and (np.isscalar(data) or is_wrapped(data))
+        if is_scalar or (width > 1 and entries.shape == (width,)):
+            return entries.reshape(1, -1)
+        return data
+
+    def _select_by_name(self, data: object, name: str) -> object:
+        """This table's columns of `data` where names can pick them out; otherwise `data` as it is."""
+        given = column_labels(data)
+        if is_data_array(data) and data.ndim == 1 and not is_wrapped(data):
+            data = data.to_series()
+        if given is not None:
+            if self.labels is not None:
+                return select_columns(data, self.labels, name)
+            if set(self.names) <= set(map(str, given)):
+                return select_columns(data, self.names, name)
+        elif isinstance(data, pd.Series) and self.labels is not None:
+            is_row_of_frame = len(self.labels) > 1 and set(self.labels) <= set(data.index)
+            if is_row_of_frame:
+                return select_columns(data.to_frame().T, self.labels, name)
+        return data
+
+
+def read_table(data: object, name: str) -> Table:
+    """Copy an array, list, Series, frame or DataArray. Missing and masked values become NaN."""
+    if isinstance(data, Table):
+        return data
+    split = split_columns(data, name)
+    if not split.columns or not len(split.columns[0]):
+        raise ValueError(f"{name} is empty.")
+    index = pd.RangeIndex(len(split.columns[0])) if split.rows is None else split.rows.labels.copy()
+    columns = []
+    for j, column in enumerate(split.columns):
+        title = name if split.labels is None else f"Column {split.labels[j]!r} of {name}"
+        columns.append(read_column(column, title, index))
+    own_types = tuple(column.own_type for column in columns)
+    if split.form == "matrix" and len(set(own_types)) > 1:
+        own_types = ("float",) * len(columns)  # an array has only one type
+    return Table(
+        name=name,
+        values=_read_only(np.column_stack([column.values for column in columns])),
+        form=split.form,
+        labels=split.labels,
+        index=index,
+        indexed=split.rows is not None,
+        dimension=None if split.rows is None else split.rows.dimension,
+        levels=split.levels,
+        own_types=own_types,
+        own_units=tuple(column.unit for column in columns),
+        masked=np.any([column.masked for column in columns], axis=0),
+    )
+
+
+def pair_rows(*tables: Table) -> list[Table]:
+    """Check that tables describe the same rows, and drop the rows that are empty in all of them.
+
+    The tables come back with one index: the user's, if any of them has it.
+    """
+    first = tables[0]
+    for table in tables[1:]:
+        if len(table.values) != len(first.values):
+            raise ValueError(
+                f"{first.name} has {len(first.values)} rows but {table.name} has {len(table.values)}. "
+                "Their lengths must be the same."
+            )
+    indexed = [table for table in tables if table.indexed]
+    reference = indexed[0] if indexed else first
+    for one, other in itertools.combinations(indexed, 2):
+        _check_same_rows(one, other)
+    empty = np.all([np.isnan(table.values).all(axis=1) for table in tables], axis=0)
+    if empty.all():
+        raise ValueError(f"Every row of {first.name} is empty.")
+    return [replace(table, index=reference.index).take(~empty) for table in tables]
+
+
+def _check_same_rows(one: Table, other: Table) -> None:
+    """Refuse two tables whose own indexes say that their rows differ."""
+    if one.index.equals(other.index):
+        return
+    # An index of pandas and a coordinate of xarray, or two dimensions, may name the same rows in two ways.
+    if one.dimension != other.dimension and set(one.index) != set(other.index):
+        return
+    if one.dimension is None and other.dimension is None:
+        by_label = f"pass {other.name}.loc[{one.name}.index]"
+    else:
+        by_label = f"select {other.name} at the coordinates of {one.name}, as xarray's reindex_like does"
+    raise ValueError(
+        f"The indexes of {one.name} and {other.name} disagree, so their rows may not belong together. To "
+        f"pair them by label {by_label}; to pair them by position pass {other.name}.to_numpy()."
+    )
+
+
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values

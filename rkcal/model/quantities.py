@@ -1,0 +1,56 @@
+"""Priors whose numbers have units, as plain numbers in the units of the data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from rkcal._tables import Table
+from rkcal._tables.units import converted
+from rkcal._tables.wrappers import unwrap
+from rkcal.priors.reading import by_name, is_listed
+
+
+def has_unit(given: object) -> bool:
+    """Whether there is a quantity anywhere in a prior, or in a list or dict of priors."""
+    if isinstance(given, Mapping):
+        return any(map(has_unit, given.values()))
+    if isinstance(given, list | tuple | pd.Series):
+        return any(map(has_unit, given))
+    return unwrap(given).unit is not None
+
+
+def in_unit_of(given: object, name: str, data: Table, column: int, difference: bool = True) -> object:
+    """The prior `name` in the same form, with each quantity as a number in the unit of a column of `data`."""
+    if not has_unit(given):
+        return given
+    if isinstance(given, Mapping | pd.Series):
+        return {key: in_unit_of(one, name, data, column, difference) for key, one in given.items()}
+    if isinstance(given, list | tuple):
+        entries = [in_unit_of(one, name, data, column, difference) for one in given]
+        return tuple(entries) if isinstance(given, tuple) else entries
+    bare, mask, unit = unwrap(given)
+    if mask is not None and mask.any():
+        raise ValueError(f"{name} holds a masked value where a prior belongs.")
+    target = data.units[column]
+    if target is None:
+        raise ValueError(
+            f"{name} is in {unit}, but {data.title(column)} has no unit to convert it to. Give both a "
+            "unit, or give both as plain numbers in the same one."
+        )
+    return converted(np.asarray(bare, float), unit, target, name, data.title(column), difference).tolist()
+
+
+def lengths_in_units_of(given: object, x: Table | None) -> object:
+    """One output's `theta`, with each input's prior in that input's unit."""
+    if x is None or not has_unit(given):
+        return given
+    if isinstance(given, Mapping | pd.Series):
+        each = by_name(given, x.names, "theta", "input")
+    elif is_listed(given):
+        each = list(given)  # type: ignore[call-overload]
+    else:
+        each = [given] * len(x.names)
+    if len(each) != len(x.names):
+        return each  # `read_each` says what is wrong
+    return [in_unit_of(one, "theta", x, column) for column, one in enumerate(each)]
