@@ -51,12 +51,12 @@ def test_stability_is_a_refit_at_each_theta():
 
 
 def test_stability_over_tau_is_generalised_least_squares_at_each_size():
-    model = rkcal.Calibration(lambda x, a: a * x, X, Y, {"a": (-20, 30)}, theta=0.3, sigma=0.5)
+    model = rkcal.Calibration(lambda x, a: a * x, X, Y, {"a": (-20, 30)}, theta=0.3, sigma=0.02)
     (ax,) = plot.stability(model, over="tau", tau=[2, 0]).axes
     _, _, stationary, fitted = ax.lines
     band = ax.collections[1].get_paths()[0].vertices
     for tau, estimate in stationary.get_xydata():
-        covariance = tau**2 * np.exp(-(((X[:, None] - X) / 0.3) ** 2)) + 0.25 * np.eye(len(X))
+        covariance = tau**2 * np.exp(-(((X[:, None] - X) / 0.3) ** 2)) + 0.02**2 * np.eye(len(X))
         weights = np.linalg.solve(covariance, X)
         mean, sd = weights @ Y / (weights @ X), (weights @ X) ** -0.5
         ends = band[band[:, 0] == tau, 1]
