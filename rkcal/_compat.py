@@ -9,7 +9,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -185,10 +185,72 @@ def is_distribution(variable: Variable) -> bool:
 
 
 def is_random(variables: Iterable[Variable]) -> bool:
-    """Whether any of the variables is, or depends on, a random draw."""
-    from pytensor.graph.traversal import ancestors
+    """Whether any of the variables is a random draw, or depends on the value of one."""
+    from pytensor.graph.traversal import walk
+    from pytensor.tensor.shape import Shape, Shape_i
 
-    return any(is_distribution(ancestor) for ancestor in ancestors(variables))
+    def sources(variable: Variable) -> list[Variable]:
+        if variable.owner is None or isinstance(variable.owner.op, Shape | Shape_i):
+            return []  # the shape of a draw is not random
+        return variable.owner.inputs
+
+    return any(is_distribution(ancestor) for ancestor in walk(variables, sources))
+
+
+def frozen(variable: TensorVariable) -> TensorVariable:
+    """The same graph with each shared array, such as `pm.Data`, replaced by its present value."""
+    import pytensor.tensor as pt
+    from pytensor.graph.replace import clone_replace
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.sharedvar import TensorSharedVariable
+
+    shared = [ancestor for ancestor in ancestors([variable]) if isinstance(ancestor, TensorSharedVariable)]
+    return clone_replace(variable, {one: pt.constant(one.get_value(), dtype=one.dtype) for one in shared})
+
+
+def _is_kind(dist: TensorVariable, *words: str) -> bool:
+    """Whether one of PyMC's classes behind `dist` has one of these words in its name, which varies by release."""
+    classes = [base for base in type(dist.owner.op).__mro__ if base.__module__.startswith("pymc.")]
+    return any(word in base.__name__ for base in classes for word in words)
+
+
+def has_point_mass(dist: TensorVariable) -> bool:
+    """Whether this is a censored, hurdle or constant distribution."""
+    return not is_custom(dist) and _is_kind(dist, "Censored", "Hurdle", "DiracDelta")
+
+
+def is_custom(dist: TensorVariable) -> bool:
+    """Whether this is a `pm.CustomDist`, as `pm.LogitNormal` is too."""
+    from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+
+    return isinstance(dist.owner.op, CustomDistRV | CustomSymbolicDistRV)
+
+
+def components(dist: TensorVariable) -> list[TensorVariable]:
+    """The distributions that a mixture chooses between. Any other distribution has none."""
+    if is_custom(dist) or not _is_kind(dist, "Mixture"):
+        return []
+    _rng, _weights, *mixed = dist.owner.inputs
+    return mixed
+
+
+class Truncation(NamedTuple):
+    """The arguments of a `pm.Truncated`. A bound that was not given is infinite."""
+
+    base: TensorVariable
+    lower: TensorVariable
+    upper: TensorVariable
+
+
+def truncation(dist: TensorVariable) -> Truncation | None:
+    """What a `pm.Truncated` was made from; None for any other distribution."""
+    from pymc.distributions.truncated import TruncatedRV
+
+    op = dist.owner.op
+    if not isinstance(op, TruncatedRV):
+        return None
+    *base_inputs, lower, upper = dist.owner.inputs
+    return Truncation(op.base_rv_op.make_node(*base_inputs).default_output(), lower, upper)
 
 
 def distribution_parameters(dist: TensorVariable) -> list[TensorVariable]:
@@ -203,6 +265,10 @@ def distribution_parameters(dist: TensorVariable) -> list[TensorVariable]:
 def distribution_title(dist: TensorVariable) -> str:
     """The name that PyMC prints for a distribution, such as "Normal"."""
     op = dist.owner.op
+    if op.name == "polyagamma":
+        return "PolyaGamma"  # which prints as "PG"
+    if not is_custom(dist) and _is_kind(dist, "Hurdle"):
+        return "Hurdle"
     if hasattr(op, "_print_name"):
         return str(op._print_name[0])  # the second is for LaTeX
     return type(op).__name__.removesuffix("RV")
@@ -215,10 +281,30 @@ def resized(dist: TensorVariable, size: tuple[int, ...]) -> TensorVariable:
     return change_dist_size(dist, size)
 
 
-def support(dist: TensorVariable) -> tuple[float, float]:
-    """The lower and upper ends of a scalar distribution's support, as its default transform implies them."""
+def draw(dist: TensorVariable, count: int) -> Array:
+    """This many draws of a scalar distribution, the same at every call, without a compiler."""
+    import pymc as pm
+    import pytensor
+
+    # A symbolic distribution runs its inner graph in the default mode, whatever mode the outer one has.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return np.asarray(pm.draw(resized(dist, (count,)), random_seed=0, mode=python_mode()), dtype=float)
+
+
+def declared_support(dist: TensorVariable) -> tuple[float, float] | None:
+    """The ends of a scalar distribution's support; None if PyMC's class does not determine them.
+
+    It does not for a mixture, for a table of densities that may end in zeros, or for the user's own class.
+    """
     import pymc as pm
     import pytensor.tensor as pt
+
+    op = dist.owner.op
+    standard = type(op).__module__ in ("pymc.distributions.continuous", "pytensor.tensor.random.basic")
+    if not standard or op.name == "interpolated":
+        return None
+    if op.name == "vonmises":
+        return -np.pi, np.pi  # its transform wraps around, so it never reaches an end
 
     model = pm.Model(model=None)
     variable = model.register_rv(resized(dist, ()), "value")

@@ -5,37 +5,58 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from rkcal import _compat
-from rkcal.model.variables import Coords
+from rkcal.graph.joint import joint_variable, pymc_keywords
+from rkcal.model.variables import Coords, Labelled
 from rkcal.priors.families import FAMILIES
 from rkcal.priors.joint import Joint
-from rkcal.priors.prior import Prior
 
 
 def random_vector(name: str, joint: Joint, coords: Coords) -> TensorVariable:
-    """A flat vector with these priors, which the model knows under `name`, in the shape of `coords`.
+    """A flat vector with these priors, whose elements `coords` labels. The model knows it under `name`.
 
-    It is one random variable where the priors share a family, and is else stacked from `name_0`, `name_1`, …
+    The model's variable is free, and has the shape that it has in a result, because PyMC takes only such
+    variables from a posterior and draws the rest again. Where the priors do not share a family, `name_0`,
+    `name_1`, … also name the free elements.
     """
+    values = pt.as_tensor(joint.median)
     if not len(joint.free):
-        return pt.as_tensor(joint.median)
+        return values
+    kept, kept_coords = _without_fixed_labels(joint, coords)
+    variable = _free_variable(name, joint.take(kept), kept_coords).ravel()
+    values = variable if len(kept) == len(joint) else pt.set_subtensor(values[kept], variable)
+    if not _share_a_family(joint):
+        for i in joint.free:
+            pm.Deterministic(f"{name}_{i}", values[i])
+    return values
+
+
+def _without_fixed_labels(joint: Joint, coords: Coords) -> Labelled:
+    """The flat indices and labels that remain without the terms or inputs that are fixed in every output."""
+    indices = np.arange(len(joint))
+    if not set(coords) - {"output"}:
+        return Labelled(indices, coords)
+    inner, labels = list(coords.items())[-1]
+    columns = np.unique(joint.free % len(labels))
+    kept = indices.reshape(-1, len(labels))[:, columns].ravel()
+    return Labelled(kept, coords | {inner: [labels[i] for i in columns]})
+
+
+def _share_a_family(joint: Joint) -> bool:
+    family = joint.each[0].family
+    return family in FAMILIES and all(prior.family == family for prior in joint.each)
+
+
+def _free_variable(name: str, joint: Joint, coords: Coords) -> TensorVariable:
+    """Add one variable in the shape of `coords`, of a standard PyMC class if one will do."""
     model = pm.modelcontext(None)
     model.add_coords({dim: labels for dim, labels in coords.items() if dim not in model.coords})
     shape = tuple(map(len, coords.values()))
     dims = tuple(coords) if coords else None
-    family = joint.each[0].family
-    if family in FAMILIES and all(prior.family == family for prior in joint.each):
-        keywords = [_keywords(prior) for prior in joint.each]
-        stacked = {key: np.reshape([one[key] for one in keywords], shape) for key in keywords[0]}
-        values = getattr(pm, FAMILIES[family].title)(name, **stacked, dims=dims).ravel()
-    else:
-        values = pt.stack([_random_scalar(f"{name}_{i}", prior) for i, prior in enumerate(joint.each)])
-        pm.Deterministic(name, values.reshape(shape), dims=dims)
-    if joint.coupling is not None:
-        offset = values - joint.median
-        log_determinant = np.linalg.slogdet(joint.correlation)[1]
-        pm.Potential(f"{name}_correlation", -(offset @ joint.coupling @ offset + log_determinant) / 2)
-    return values
+    if joint.correlated or not _share_a_family(joint):
+        return joint_variable(name, joint, shape, dims)
+    keywords = [pymc_keywords(prior) for prior in joint.each]
+    stacked = {key: np.reshape([one[key] for one in keywords], shape) for key in keywords[0]}
+    return getattr(pm, FAMILIES[joint.each[0].family].title)(name, **stacked, dims=dims)
 
 
 def above_floors(values: TensorVariable, joint: Joint) -> TensorVariable:
@@ -53,17 +74,3 @@ def keep_to_basin(values: TensorVariable, joint: Joint, original: Joint) -> None
     if any(cut):
         low, high = np.array([(prior.low, prior.high) for prior in joint.each]).T
         pm.Potential("basin", pt.switch(pt.all((low <= values) & (values <= high)), 0, -np.inf))
-
-
-def _keywords(prior: Prior) -> dict[str, float]:
-    if prior.family == "uniform":
-        return {"lower": prior.low, "upper": prior.high}
-    return FAMILIES[prior.family].keywords(*prior.parameters)
-
-
-def _random_scalar(name: str, prior: Prior) -> TensorVariable:
-    if prior.fixed:
-        return pt.constant(prior.median, dtype="float64")
-    if prior.family == "other":
-        return pm.modelcontext(None).register_rv(_compat.resized(prior.dist, ()), name)
-    return getattr(pm, FAMILIES[prior.family].title)(name, **_keywords(prior))

@@ -7,6 +7,7 @@ From the lowest file to the highest:
 - `distributions`: one class for each kind of scalar distribution.
 - `prior`, `joint`: the prior of one number, and of a vector.
 - `parameters`: the simulator's parameters η, with their names and shapes.
-- `interpolation`, `from_pymc`: reading a PyMC `.dist()`. Only this imports PyMC.
+- `interpolation`, `support`: a fast stand-in for a slow log density, and where a log density is finite.
+- `pymc_density`, `from_pymc`: reading a PyMC `.dist()`. Only these import PyMC.
 - `reading`: input validation for priors in any form that a user may write.
 """

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 LogDensity = Callable[[float], tuple[float, float]]  # from a value to the log density and its derivative
+
+TRUNCATED = "truncated "  # before a key of `PROPER_FAMILIES`, it names the family of a `Truncated`
 
 _ONE_SD_LEVELS = (0.1587, 0.8413)  # a normal's quantiles at these levels lie one sd from its mean
 _SD_LEVELS = np.linspace(0.001, 0.999, 500)  # short of 0 and 1, where quantiles may be infinite
@@ -51,6 +53,11 @@ class Distribution(ABC):
     def light_tail(self) -> bool:
         """Whether the upper tail is known to be too steep to sample on a log scale."""
         return False
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the log density has a corner at its peak, so that curvature says nothing of its width."""
+        return self.family in ("laplace", "triangular")
 
     @property
     def label(self) -> str:
@@ -144,35 +151,36 @@ class Proper(BuiltIn):
     """A built-in distribution that its twin in SciPy describes."""
 
     @property
-    def _entry(self) -> ProperFamily:
-        # Looked up rather than held, because the table's lambdas cannot be pickled.
+    def entry(self) -> ProperFamily:
+        """Its family, which is looked up rather than held, because lambdas cannot be pickled."""
         return PROPER_FAMILIES[self.family]
 
     @property
-    def _twin_arguments(self) -> tuple[float, ...]:
-        return self._entry.twin_arguments(*self.parameters)
+    def twin_arguments(self) -> tuple[float, ...]:
+        """SciPy's shapes, then its loc and scale."""
+        return self.entry.twin_arguments(*self.parameters)
 
     @property
     def light_tail(self) -> bool:
-        return self._entry.light_tail
+        return self.entry.light_tail
 
     def support(self) -> tuple[float, float]:
         """The lowest and highest possible values; NaN if the parameters are outside their range."""
-        low, high = self._entry.twin.support(*self._twin_arguments)
+        low, high = self.entry.twin.support(*self.twin_arguments)
         keywords = self.keywords
         if "lower" in keywords and not np.isnan(low):  # exactly as given, without SciPy's rounding
             return keywords["lower"], keywords["upper"]
         return float(low), float(high)
 
     def quantile(self, levels: Array) -> Array:
-        return self._entry.twin.ppf(levels, *self._twin_arguments)
+        return self.entry.twin.ppf(levels, *self.twin_arguments)
 
     def log_pdf(self, values: Array) -> Array:
-        return self._entry.twin.logpdf(values, *self._twin_arguments)
+        return self.entry.twin.logpdf(values, *self.twin_arguments)
 
     def sd(self) -> float:
         """The standard deviation where it is finite, else the spread."""
-        sd = float(self._entry.twin.std(*self._twin_arguments))
+        sd = float(self.entry.twin.std(*self.twin_arguments))
         return sd if np.isfinite(sd) else self.spread()
 
 
@@ -207,11 +215,64 @@ class Folded(Proper):
         return Distribution.sd(self)  # the twin's is that of the unfolded distribution
 
 
+class Truncated(Distribution):
+    """A `Proper` distribution between two bounds inside its support, which are the last two parameters."""
+
+    @cached_property
+    def base(self) -> Proper:
+        """The distribution before truncation."""
+        family = self.family.removeprefix(TRUNCATED)
+        return _PROPER_CLASSES.get(family, Proper)(family, self.parameters[:-2])
+
+    @cached_property
+    def _in_upper_tail(self) -> bool:
+        """Whether to count probability from the top, since the distribution function rounds to 1 there."""
+        low, _ = self.support()
+        return bool(self.base.entry.twin.cdf(low, *self.base.twin_arguments) > 0.5)
+
+    @cached_property
+    def _twin_levels(self) -> Array:
+        """The twin's probability below each bound, or above each if `_in_upper_tail`."""
+        twin = self.base.entry.twin
+        probability = twin.sf if self._in_upper_tail else twin.cdf
+        return probability(self.support(), *self.base.twin_arguments)
+
+    @property
+    def light_tail(self) -> bool:
+        return self.base.light_tail
+
+    @property
+    def kinked(self) -> bool:
+        return self.base.kinked
+
+    @cached_property
+    def formula(self) -> Formula:
+        return self.base.formula
+
+    def support(self) -> tuple[float, float]:
+        return self.parameters[-2], self.parameters[-1]
+
+    def quantile(self, levels: Array) -> Array:
+        twin = self.base.entry.twin
+        inverse = twin.isf if self._in_upper_tail else twin.ppf
+        first, last = self._twin_levels
+        return np.clip(inverse(first + levels * (last - first), *self.base.twin_arguments), *self.support())
+
+    def log_pdf(self, values: Array) -> Array:
+        low, high = self.support()
+        whole = self.base.entry.twin.logpdf(values, *self.base.twin_arguments)
+        return np.where((values < low) | (values > high), -np.inf, whole - np.log(np.ptp(self._twin_levels)))
+
+    def __str__(self) -> str:
+        low, high = self.support()
+        return f"Truncated({self.base}, lower={low:.6g}, upper={high:.6g})"
+
+
 @dataclass(frozen=True, eq=False)
 class Empirical(Distribution):
     """A distribution outside `FAMILIES`, known by its parameters alone: quantiles at evenly spaced levels.
 
-    This is all that a file keeps of a `FromPyMC`. Its `log_density` is flat.
+    This is all that a file keeps of a `FromPyMC`. Asking for its density raises a ValueError.
     """
 
     title: str
@@ -227,8 +288,14 @@ class Empirical(Distribution):
     def quantile(self, levels: Array) -> Array:
         return np.interp(levels, np.linspace(0, 1, len(self.parameters)), self.parameters)
 
+    def log_density(self, v: float) -> tuple[float, float]:
+        raise self._no_density()
+
     def log_pdf(self, values: Array) -> Array:
-        raise ValueError(
+        raise self._no_density()
+
+    def _no_density(self) -> ValueError:
+        return ValueError(
             f"The {self.title} prior was loaded from a file, where its density is not stored: only its "
             "quantiles are. Use the result from before it was saved, or run the calibration again."
         )
@@ -237,32 +304,45 @@ class Empirical(Distribution):
         return self.title
 
 
+class Density(Protocol):
+    """PyMC's log density of one number, in each form that rkcal needs."""
+
+    def with_slope(self, v: float) -> tuple[float, float]:
+        """The log density at one value, and its derivative."""
+
+    def at(self, values: Array) -> Array:
+        """The log density at each value."""
+
+    def graph(self, value: "TensorVariable") -> "TensorVariable":
+        """The log density at a symbolic scalar."""
+
+
 @dataclass(frozen=True, eq=False)
 class FromPyMC(Empirical):
     """Any other PyMC distribution, with quantiles from its draws and a density from its `logp`."""
 
-    dist: "TensorVariable"
-    normalised_log_density: LogDensity
+    draws: Array
+    density: Density
 
     def log_density(self, v: float) -> tuple[float, float]:
-        return self.normalised_log_density(v)
+        return self.density.with_slope(v)
 
     def log_pdf(self, values: Array) -> Array:
-        found = [self.normalised_log_density(v)[0] for v in values.ravel().tolist()]
-        return np.reshape(found, values.shape)
+        low, high = self.ends
+        return np.where((values < low) | (values > high), -np.inf, self.density.at(values))
 
 
-_SPECIAL_CLASSES: dict[str, type[Distribution]] = {
+_PROPER_CLASSES: dict[str, type[Proper]] = {"uniform": Uniform, "halfstudentt": Folded}
+_CLASSES: dict[str, type[Distribution]] = {
     "fixed": Fixed,
     "flat": Flat,
     "half_flat": HalfFlat,
-    "uniform": Uniform,
-    "halfstudentt": Folded,
+    **_PROPER_CLASSES,
 }
 
 
 def named_distribution(family: str, parameters: tuple[float, ...]) -> Distribution:
-    """The distribution with these parameters, for "fixed" or a key of `FAMILIES`."""
-    if family in _SPECIAL_CLASSES:
-        return _SPECIAL_CLASSES[family](family, parameters)
-    return Proper(family, parameters)
+    """The distribution with these parameters, for "fixed", a key of `FAMILIES`, or a truncated family."""
+    if family.startswith(TRUNCATED):
+        return Truncated(family, parameters)
+    return _CLASSES.get(family, Proper)(family, parameters)

@@ -15,7 +15,6 @@ from rkcal.priors.prior import Prior
 _MARGIN_PER_SPREAD = 1e-12  # keeps off the edge of a support, yet excludes no mass that matters
 _MARGIN_PER_MEDIAN = 4e-16  # about two units in the last place, so that rounding cannot undo the margin
 _DIFFERENCE_STEP = 1e-3  # for curvature, as a share of the spread or of the distance to a bound
-_KINKED_FAMILIES = ("laplace", "triangular")  # their curvature says nothing about their width
 
 
 class Bounds(NamedTuple):
@@ -155,7 +154,7 @@ def _curvature(prior: Prior, v: float) -> float:
     scale = min(v - prior.low, prior.high - v, prior.spread)
     if prior.family == "uniform" or not scale > 0:
         return 0.0
-    if prior.family in _KINKED_FAMILIES:
+    if prior.distribution.kinked:
         return prior.sd**-2
     step = _DIFFERENCE_STEP * scale
     _, slope_above = prior.log_density(v + step)

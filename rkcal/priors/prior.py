@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rkcal.core import Array
 from rkcal.priors import formulas
-from rkcal.priors.distributions import Distribution, Empirical, FromPyMC, named_distribution
+from rkcal.priors.distributions import Distribution, Empirical, named_distribution
 from rkcal.priors.families import IMPROPER_FAMILIES
 from rkcal.priors.formulas import Formula, Link
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable
 
 # How near a link's value may come to 0 and to 1, so that a bound itself maps to a finite number.
 _NEAREST_TO_ZERO = 1e-200
@@ -52,7 +49,7 @@ class Prior:
 
     @property
     def family(self) -> str:
-        """A key of `FAMILIES`, "fixed", or "other" for any other PyMC distribution."""
+        """A key of `FAMILIES`, such a key after "truncated ", "fixed", or "other" for any other."""
         return self.distribution.family
 
     @property
@@ -74,13 +71,6 @@ class Prior:
     def compilable(self) -> bool:
         """Whether `formula` describes the density, so that compiled code can evaluate it."""
         return self.family != "other"
-
-    @property
-    def dist(self) -> "TensorVariable":
-        """The PyMC distribution that an "other" prior was read from. A file does not keep it."""
-        if not isinstance(self.distribution, FromPyMC):
-            raise AttributeError(f"The prior {self} holds no PyMC distribution.")
-        return self.distribution.dist
 
     def quantile(self, u: ArrayLike) -> Array:
         """The quantiles at levels u. An improper prior gives values over many magnitudes, to search from."""
@@ -107,7 +97,10 @@ class Prior:
         return self.distribution.formula
 
     def log_density(self, v: float) -> tuple[float, float]:
-        """The log density at v inside the support, up to a constant, and its derivative."""
+        """The log density at v inside the support, up to a constant, and its derivative.
+
+        An "other" prior that was restored from a file has no density, and raises a ValueError.
+        """
         return self.distribution.log_density(v)
 
     def log_pdf(self, values: Array) -> Array:

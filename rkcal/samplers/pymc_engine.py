@@ -14,7 +14,7 @@ from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
 from rkcal.inference.orthogonal import with_constraint
 from rkcal.model.problem import Problem
-from rkcal.model.variables import labelled_indices, to_user_basis
+from rkcal.model.variables import free_indices, to_user_basis
 from rkcal.samplers.importing import read_draws
 from rkcal.samplers.interface import CHEAP, Engine, Run, Settings, tail_thinning
 from rkcal.samplers.probes import around_modes, around_posterior
@@ -96,10 +96,5 @@ def _start_at(model: pm.Model, problem: Problem, mode: Mode) -> None:
     margin = _MARGIN * np.minimum([prior.spread for prior in problem.priors.each], high - low)
     inside = np.where(mode.v <= low, low + margin, np.where(mode.v >= high, high - margin, mode.v))
     v = to_user_basis(problem, inside)
-    starts = {}
-    for name, (indices, _) in labelled_indices(problem).items():
-        starts[name] = v[indices]
-        starts |= {f"{name}_{i}": v[index] for i, index in enumerate(indices.ravel())}
-    for variable in model.free_RVs:
-        if variable.name in starts:
-            model.set_initval(variable, starts[variable.name])
+    for name, (indices, _) in free_indices(problem).items():
+        model.set_initval(model[name], v[indices])

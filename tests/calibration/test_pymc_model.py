@@ -86,5 +86,5 @@ def test_the_graph_agrees_with_the_fast_form(name):
 def test_mixed_priors_still_give_one_eta():
     model = problems.decaying(eta={"a": pm.Rice.dist(nu=3, sigma=1), "k": (0.2, 3)}, tau=0.2).to_pymc()
     assert model.coords["parameter"] == ("a", "k")
-    assert {rv.name for rv in model.free_RVs} == {"eta_0", "eta_1", "theta", "sigma"}
-    assert {one.name for one in model.deterministics} == {"eta", "nu"}
+    assert {rv.name for rv in model.free_RVs} == {"eta", "theta", "sigma"}
+    assert {one.name for one in model.deterministics} == {"eta_0", "eta_1", "nu"}

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -63,7 +64,7 @@ def test_a_standard_prior_matches_pymc(dist):
 def test_any_other_prior_keeps_its_density_and_support():
     dist = pm.Truncated.dist(pm.Gamma.dist(3, 2), lower=1, upper=4)
     (prior,) = read_prior(dist, "eta")[0].each
-    assert (prior.family, prior.low, prior.high) == ("other", 1, 4)
+    assert (prior.family, prior.low, prior.high) == ("truncated gamma", 1, 4)
     assert prior.log_density(2.0)[1] == pytest.approx(2 / 2 - 2)
 
 
@@ -136,7 +137,7 @@ def test_another_prior_has_a_log_pdf_until_it_is_stored():
     (prior,) = read_prior(dist, "eta")[0].each
     points = np.array([[0.1, 0.4], [0.7, 0.95]])
     np.testing.assert_allclose(prior.log_pdf(points), _compat.evaluate(pm.logp(dist, points)), atol=1e-6)
-    assert prior.dist is dist
+    assert _compat.evaluate(prior.distribution.density.graph(pt.constant(0.4))) == prior.log_pdf(0.4)
     assert not prior.compilable
 
     restored = Prior.restore(prior.state())
