@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -147,6 +148,15 @@ def python_mode() -> Mode:
     return Mode(linker="py", optimizer=None)
 
 
+@contextmanager
+def without_compiler() -> Iterator[None]:
+    """Keep PyTensor from compiling where it takes no mode: to fold a constant, or to run an inner graph."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
 def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """A function from the values of `inputs` to a list of those of `outputs`, which needs no compiler."""
     import pytensor
@@ -284,10 +294,8 @@ def resized(dist: TensorVariable, size: tuple[int, ...]) -> TensorVariable:
 def draw(dist: TensorVariable, count: int) -> Array:
     """This many draws of a scalar distribution, the same at every call, without a compiler."""
     import pymc as pm
-    import pytensor
 
-    # A symbolic distribution runs its inner graph in the default mode, whatever mode the outer one has.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with without_compiler():
         return np.asarray(pm.draw(resized(dist, (count,)), random_seed=0, mode=python_mode()), dtype=float)
 
 

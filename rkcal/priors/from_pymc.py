@@ -48,7 +48,8 @@ def read_distribution(dist: pt.TensorVariable, name: str) -> tuple[Joint, Shape]
             f"The prior of {name}, {title}, has shape {shape}. For this distribution, give each number a "
             "prior of its own: in a list, or under a name of its own."
         )
-    return Joint.of([_other(dist, name, title)]), shape
+    with _compat.without_compiler():
+        return Joint.of([_other(dist, name, title)]), shape
 
 
 def _refuse_unusable(dist: pt.TensorVariable, name: str, title: str) -> None:

@@ -36,6 +36,8 @@ class PyMCDensity:
 
     def at(self, values: Array) -> Array:
         """The log density at each value."""
+        if not values.size:  # PyTensor cannot loop a mixture over nothing
+            return np.empty(values.shape)
         with self._lock, np.errstate(all="ignore"):
             (found,) = self._vector_function(values.ravel())
             return np.array(found, dtype=float).reshape(values.shape)

@@ -121,12 +121,15 @@ def test_a_trend_is_the_same_integrated_out_or_sampled(beta):
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.08)
 
 
-def test_an_unusual_prior_is_honoured():
-    prior = pm.Truncated.dist(pm.Gamma.dist(30, 10), lower=2, upper=5)
+@pytest.mark.parametrize(
+    ("base", "twin"),
+    [(pm.Gamma.dist(30, 10), stats.gamma(30, scale=0.1)), (pm.Moyal.dist(3, 0.3), stats.moyal(3, 0.3))],
+    ids=["compiled", "read from its logp"],
+)
+def test_an_unusual_prior_is_honoured(base, twin):
+    prior = pm.Truncated.dist(base, lower=2, upper=5)
     grid = np.linspace(2, 5, 2001)
-    weights = stats.gamma.pdf(grid, 30, scale=0.1) * stats.norm.pdf(
-        problems.Y, np.outer(grid, problems.X)
-    ).prod(axis=1)
+    weights = twin.pdf(grid) * stats.norm.pdf(problems.Y, np.outer(grid, problems.X)).prod(axis=1)
     mean = np.average(grid, weights=weights)
     result = problems.plumlee(eta=prior, discrepancy=None, sigma=1).sample(**QUIET)
     assert_posterior(result, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)

@@ -96,7 +96,7 @@ def read(dist):
 
 
 def logp(dist, values):
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _compat.without_compiler():
         return _compat.evaluate(pm.logp(dist, np.asarray(values, float)))
 
 

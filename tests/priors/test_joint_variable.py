@@ -82,6 +82,8 @@ def test_a_calibration_with_unusual_priors_fits_in_another_process():
     calibration = Calibration(np.multiply, X[:, 0], 0.4 * X[:, 0], eta, discrepancy=None, sigma=0.1)
     result = pickle.loads(pickle.dumps(calibration.fit()))
     program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).fit().to_arviz().posterior.eta.mean().item())"
-    done = subprocess.run([sys.executable, "-c", program], input=pickle.dumps(calibration), capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], input=pickle.dumps(calibration), capture_output=True
+    )
     assert float(done.stdout) == pytest.approx(0.4, abs=0.01), done.stderr
     assert result.to_arviz().posterior["eta"].mean() == pytest.approx(0.4, abs=0.01)
