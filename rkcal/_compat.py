@@ -218,6 +218,13 @@ def frozen(variable: TensorVariable) -> TensorVariable:
     return clone_replace(variable, {one: pt.constant(one.get_value(), dtype=one.dtype) for one in shared})
 
 
+def stabilised(variable: TensorVariable) -> TensorVariable:
+    """The graph as PyMC rewrites it before use, so that a mixture's log density cannot underflow."""
+    from pymc.pytensorf import rewrite_pregrad
+
+    return rewrite_pregrad(variable)
+
+
 def _is_kind(dist: TensorVariable, *words: str) -> bool:
     """Whether one of PyMC's classes behind `dist` has one of these words in its name, which varies by release."""
     classes = [base for base in type(dist.owner.op).__mro__ if base.__module__.startswith("pymc.")]

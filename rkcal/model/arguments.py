@@ -1,10 +1,11 @@
 """Check the arguments of `Calibration`, and turn them into a `Problem`."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from rkcal._feedback import check_choice, listing
@@ -43,6 +44,16 @@ class Arguments(NamedTuple):
     sigma: object
     nugget: float
     floor: float
+
+    def __reduce__(self) -> tuple[Callable[..., "Arguments"], tuple[dict[str, object], bytes]]:
+        # A PyMC distribution may be of a class made at run time, which plain pickle cannot name.
+        others = self._asdict()
+        priors = {name: others.pop(name) for name in ("eta", "beta", "theta", "tau", "sigma")}
+        return _unpickled, (others, cloudpickle.dumps(priors))
+
+
+def _unpickled(others: dict[str, Any], priors: bytes) -> Arguments:
+    return Arguments(**others, **cloudpickle.loads(priors))
 
 
 class _Data(NamedTuple):

@@ -151,7 +151,7 @@ def _other(dist: pt.TensorVariable, name: str, title: str) -> Prior:
         lower_quartile, median, upper_quartile = np.quantile(draws, [0.25, 0.5, 0.75]).tolist()
         cell_width = (upper_quartile - lower_quartile) / _CELLS_PER_INTERQUARTILE_RANGE
         value = pt.dscalar()
-        logp = _compat.frozen(pm.logp(dist, value, warn_rvs=False))
+        logp = _compat.stabilised(_compat.frozen(pm.logp(dist, value, warn_rvs=False)))
         density = PyMCDensity(value, logp, median, cell_width)
         density.with_slope(median)  # PyMC checks the parameters only when it evaluates the density
     except Exception as error:

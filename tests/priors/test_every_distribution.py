@@ -147,6 +147,13 @@ def test_a_distribution_matches_pymc_plain_and_truncated(name):
                 continue
             assert (read(dist).low, read(dist).high) == ends
         else:
+            if name == "Wald" and pm.__version__.startswith("5."):
+                # Its distribution function is wrong there, so its truncated density does not integrate to 1.
+                mass = np.ptp(stats.invgauss(2 / 3, loc=0.5, scale=3).cdf(ends))
+                inside = (lower + upper) / 2
+                expected = logp(pm.Wald.dist(**keywords), inside) - np.log(mass)
+                assert read(dist).log_pdf(inside) == pytest.approx(expected, abs=1e-6)
+                continue
             assert assert_matches_pymc(dist, ends).compilable == plain.compilable
 
 

@@ -43,6 +43,7 @@ def two_outputs():
     )
 
 
+@_compat.without_compiler()
 def test_the_variable_has_the_density_and_the_draws_of_its_priors():
     eta = two_outputs().to_pymc()["eta"]
     expected = stats.multivariate_normal([1, 2], COVARIANCE).logpdf([0.3, 2.5]) - np.log(10)
@@ -81,9 +82,12 @@ def test_a_calibration_with_unusual_priors_fits_in_another_process():
     eta = [pm.LogitNormal.dist(0, 1)]
     calibration = Calibration(np.multiply, X[:, 0], 0.4 * X[:, 0], eta, discrepancy=None, sigma=0.1)
     result = pickle.loads(pickle.dumps(calibration.fit()))
-    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).fit().to_arviz().posterior.eta.mean().item())"
+    program = (
+        "import pickle, sys; model = pickle.load(sys.stdin.buffer); "
+        "print(model.fit().eta.item(), model.replace(sigma=0.2).fit().eta.item())"
+    )
     done = subprocess.run(
         [sys.executable, "-c", program], input=pickle.dumps(calibration), capture_output=True
     )
-    assert float(done.stdout) == pytest.approx(0.4, abs=0.01), done.stderr
+    assert list(map(float, done.stdout.split())) == pytest.approx([0.4, 0.4], abs=0.01), done.stderr
     assert result.to_arviz().posterior["eta"].mean() == pytest.approx(0.4, abs=0.01)
