@@ -16,7 +16,8 @@ from rkcal.inference.fitting import fit
 from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
-from rkcal.priors.reading import is_symbolic
+from rkcal.priors.parameters import Parameters
+from rkcal.priors.reading import is_symbolic, read_eta
 from rkcal.results.curvature import orthogonal_doubts
 from rkcal.results.display import model_page
 from rkcal.results.fit_checks import doubts_about_fit
@@ -106,7 +107,7 @@ class Calibration:
             f=f,
             x=None if x is None else read_table(x, "x"),
             y=read_table(y, "y"),
-            eta=_private(eta),
+            eta=None if eta is None else read_eta(_private(eta)),  # once, and not at every `replace`
             discrepancy=discrepancy,
             constraint=constraint,
             kernel=kernel,
@@ -229,7 +230,8 @@ def _private(given: object) -> object:
         return {key: _private(value) for key, value in given.items()}
     if isinstance(given, list):
         return [_private(value) for value in given]
-    return given if isinstance(given, tuple | np.generic) or is_symbolic(given) else copy.deepcopy(given)
+    unchanging = isinstance(given, tuple | np.generic | Parameters) or is_symbolic(given)
+    return given if unchanging else copy.deepcopy(given)
 
 
 def _settings(draws: int, tune: int, chains: int, cores: int | None, target_accept: float | None) -> Settings:

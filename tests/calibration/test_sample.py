@@ -131,7 +131,8 @@ def test_an_unusual_prior_is_honoured(base, twin):
     grid = np.linspace(2, 5, 2001)
     weights = twin.pdf(grid) * stats.norm.pdf(problems.Y, np.outer(grid, problems.X)).prod(axis=1)
     mean = np.average(grid, weights=weights)
-    result = problems.plumlee(eta=prior, discrepancy=None, sigma=1).sample(**QUIET)
+    with pytest.warns(rkcal.CalibrationWarning, match="autocorrelated"):  # a line misses these data
+        result = problems.plumlee(eta=prior, discrepancy=None, sigma=1).sample(**QUIET)
     assert_posterior(result, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
