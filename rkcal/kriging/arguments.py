@@ -3,8 +3,8 @@
 import numbers
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -74,13 +74,40 @@ def non_negative(name: str, value: object, advice: str) -> float:
     return float(value)
 
 
-def read_training(X: object, y: object) -> tuple[Table, Table]:
-    """X and y as paired, finite tables. Some messages carry words that scikit-learn's checks look for."""
+def read_sigma(sigma: object) -> float | Array | None:
+    """The noise's sd: one number, a vector with one for each row, or None to estimate it."""
+    if sigma is None:
+        return None
+    if isinstance(sigma, str) or not np.iterable(sigma):
+        return non_negative("sigma", sigma, ", an array with one for each row, or None to estimate it")
+    table = read_table(sigma, "sigma")
+    if table.values.shape[1] > 1:
+        raise ValueError(f"sigma must hold one sd for each row of X, not {table.values.shape[1]} columns.")
+    return table.values[:, 0]
+
+
+class Training(NamedTuple):
+    """An estimator's checked data."""
+
+    inputs: Table
+    output: Table
+    sigma: float | Array | None  # as from `read_sigma`, for the rows that are left
+
+
+def read_training(X: object, y: object, sigma: float | Array | None) -> Training:
+    """X, y and any sd for each row, finite and paired by position as in scikit-learn.
+
+    Some messages carry words that scikit-learn's checks look for.
+    """
     if y is None:
         raise ValueError("Kriging requires y to be passed, but the target y is None.")
     check_dense(X, "X")
     check_dense(y, "y")
-    inputs, output = pair_rows(read_table(X, "X"), read_table(y, "y"))
+    all_inputs = read_table(X, "X")
+    all_output = read_table(y, "y")
+    if all_inputs.indexed:  # X's index names the rows, and y's is not compared with it
+        all_output = replace(all_output, indexed=False)
+    inputs, output = pair_rows(all_inputs, all_output)
     if inputs.form == "vector" and isinstance(X, np.ndarray):
         raise flat_error()
     if output.values.shape[1] > 1:
@@ -90,7 +117,20 @@ def read_training(X: object, y: object) -> tuple[Table, Table]:
         warnings.warn(message, DataConversionWarning, stacklevel=4)
     inputs.require_finite()
     output.require_finite()
-    return inputs, output
+    if isinstance(sigma, np.ndarray):
+        if len(sigma) != len(all_inputs.values):
+            raise ValueError(
+                f"sigma has {len(sigma)} value(s) but X has {len(all_inputs.values)} rows. Give one number, or "
+                "one sd for each row. Cross-validation does not split sigma with the rows, so use loo()."
+            )
+        sigma = sigma[~np.isnan(all_output.values[:, 0])]  # y is missing only in the empty rows, now dropped
+        bad = ~(np.isfinite(sigma) & (sigma >= 0))
+        if bad.any():
+            raise ValueError(
+                f"sigma must be finite and 0 or more, but is {listing(sigma[bad])} in row(s) "
+                f"{listing(inputs.index[bad])}."
+            )
+    return Training(inputs, output, sigma)
 
 
 def check_dense(data: object, name: str) -> None:

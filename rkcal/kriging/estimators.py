@@ -19,6 +19,7 @@ from rkcal.kriging.arguments import (
     check_dense,
     flat_error,
     non_negative,
+    read_sigma,
     read_theta,
     read_training,
     read_trend,
@@ -30,6 +31,7 @@ from rkcal.kriging.trend import KrigingTrend
 
 KernelArgument = str | Callable[[Array], object]
 ThetaArgument = ArrayLike | Mapping[str, float] | None
+SigmaArgument = ArrayLike | None
 
 # Of the least prior variance at a site. A variance below this is rounding, and must not divide a covariance.
 _VARIANCE_FLOOR = 1e-8
@@ -42,7 +44,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
     theta: ThetaArgument
     nugget: float
     trend: KrigingTrend = "constant"
-    sigma: float | None = 0.0
+    sigma: SigmaArgument = 0.0
     _limit = False
 
     def fit(self, X: object, y: object) -> Self:
@@ -53,7 +55,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         X : array or DataFrame of shape (n, p)
             The inputs, in any units. Rows may repeat; at most 15,000 may be distinct.
         y : array or Series of shape (n,)
-            The output.
+            The output. Rows are paired by position, whatever their indexes.
         """
         return self._fit(X, y, progressbar=True, thin=True)
 
@@ -65,23 +67,28 @@ class _Kriging(RegressorMixin, BaseEstimator):
         """Check the arguments that can be checked without data, and return them."""
         c = self._scaling()
         kernel = get_kernel(self.kernel)
-        sigma = None if self.sigma is None else non_negative("sigma", self.sigma, ", or None to estimate it")
+        sigma = read_sigma(self.sigma)
         nugget = non_negative("nugget", self.nugget, ", such as 1e-6")
         return KrigingOptions(kernel, c, sigma, nugget, self._limit)
 
     def _fit(self, X: object, y: object, progressbar: bool, thin: bool) -> Self:
         """As `fit`. `thin` allows dense clusters of exact data to be thinned where θ is estimated."""
         options = self._options()
-        inputs, output = read_training(X, y)
+        inputs, output, sigma = read_training(X, y, options.sigma)
+        options = options._replace(sigma=sigma)
         trend = read_trend(self.trend, inputs)
         theta = read_theta(self.theta, inputs)
+        values = output.values[:, 0]
+        may_thin = thin and options.exact and theta is None
+        fitted_options = options._replace(sigma=0.0) if options.exact else options
+        with blas_threads(len(values)), progress("Fitting", show=progressbar) as bar:
+            fit = partial(fit_kriging, options=fitted_options, trend=trend, theta=theta, tick=bar.update)
+            found, kept = fit_declustered(fit, inputs.values, values, inputs.index, may_thin)
+        # Nothing is set before this point, so a fit that is refused or interrupted leaves the last one whole.
         self._inputs = inputs
-        self._y = output.values[:, 0]
+        self._y = values
         self._output = output.names[0] if output.labels else "y"
-        may_thin = thin and options.sigma == 0 and theta is None
-        with blas_threads(len(self._y)), progress("Fitting", show=progressbar) as bar:
-            fit = partial(fit_kriging, options=options, trend=trend, theta=theta, tick=bar.update)
-            found, self._kept = fit_declustered(fit, inputs.values, self._y, inputs.index, may_thin)
+        self._kept = kept
         self._posterior = found.model
         self.gamma_ = found.gamma
         self._set_estimates(options)
@@ -171,7 +178,7 @@ class _Kriging(RegressorMixin, BaseEstimator):
         """Each training row's mean and standard deviation, predicted from all the other rows.
 
         The trend is estimated again; θ, ν, σ and the scaling s(x) are not. The standard deviation includes
-        the noise and the nugget. A row's replicates stay in, so an exact duplicate is predicted exactly.
+        the row's noise and the nugget. A row's replicates stay in, so an exact duplicate is predicted exactly.
         """
         check_is_fitted(self)
         kept = self._kept
@@ -219,14 +226,16 @@ class RationalKriging(_Kriging):
     c
         `"hat"` (ĉ), `"perron"` (R's top eigenvector) or `"generalized"` (s(x) = c₀ + r(x)ᵀc).
     sigma
-        The noise's standard deviation. None estimates it.
+        The noise's standard deviation: one number, or an array with one for each training row, in the rows'
+        order (scikit-learn's `alpha` is its square). A row with 0 is exact. None estimates one number.
     nugget
         Added to the diagonal of the correlation matrix.
 
     Attributes
     ----------
     theta_, nu_, sigma_, beta_
-        The estimates, in the units of X and y. A constant column has an infinite θ.
+        The estimates, in the units of X and y. A constant column has an infinite θ. A given σ is returned
+        as one number or as an array, as it came.
     mu_
         The one coefficient of a constant trend.
     c_
@@ -241,7 +250,7 @@ class RationalKriging(_Kriging):
         trend: KrigingTrend = "constant",
         theta: ThetaArgument = None,
         c: str = "hat",
-        sigma: float | None = 0.0,
+        sigma: SigmaArgument = 0.0,
         nugget: float = 1e-6,
     ) -> None:
         self.kernel = kernel
@@ -264,7 +273,7 @@ class OrdinaryKriging(_Kriging):
         kernel: KernelArgument = "gaussian",
         trend: KrigingTrend = "constant",
         theta: ThetaArgument = None,
-        sigma: float | None = 0.0,
+        sigma: SigmaArgument = 0.0,
         nugget: float = 1e-6,
     ) -> None:
         self.kernel = kernel

@@ -8,6 +8,7 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.core.kernels import LOG_HUGE, Kernel, correlation_matrix, squared_distances
 from rkcal.core.sites import find_sites
+from rkcal.kriging.replicates import pool_sites
 from rkcal.kriging.trend import KrigingTrend, trend_basis
 from rkcal.solvers import DenseSolver, GeneralisedLeastSquares
 
@@ -58,13 +59,15 @@ class FittedKriging:
         ν, σ²/ν², and what is added to the diagonal of R.
     limit
         Whether this is limit kriging.
+    relative_variance
+        Each row's noise variance, in units of σ². By default all are 1.
 
     Attributes
     ----------
     sites, points
         The distinct rows, and the same in the unit cube.
     counts, means, s
-        Each site's number of rows, mean of y, and s(x).
+        Each site's number of rows, mean of y, and s(x). A row counts as 1/`relative_variance`.
     solver, least_squares
         The factorisation LLᵀ, and the regression on the basis s∘F, which holds Q and trend_factor.
     scaling
@@ -86,6 +89,7 @@ class FittedKriging:
         noise: float | Array,
         nugget: float | Array,
         limit: bool | Array,
+        relative_variance: Array | float = 1.0,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -98,11 +102,11 @@ class FittedKriging:
         self.noise = float(noise)
         self.nugget = float(nugget)
         self.limit = bool(limit)
+        self.relative_variance = np.full(len(y), relative_variance)
 
         self.sites = find_sites(X)
         self.points = self.sites.scaled(self.sites.rows)
-        self.counts = np.bincount(self.sites.of_row)
-        self.means = np.bincount(self.sites.of_row, y) / self.counts
+        self.counts, self.means = pool_sites(self.sites.of_row, y, self.relative_variance)
 
         # One n × n array serves in turn as R, as the covariance and as its factor.
         matrix = correlation_matrix(kernel, self.points, theta, self.nugget)
@@ -123,7 +127,10 @@ class FittedKriging:
 
     def arrays(self) -> Mapping[str, Array]:
         """The constructor's keywords, to be stored: float arrays of at most two dimensions."""
-        return {name: np.asarray(getattr(self, name), dtype=float) for name in self.STORED}
+        arrays = {name: np.asarray(getattr(self, name), dtype=float) for name in self.STORED}
+        if (self.relative_variance != 1).any():
+            arrays["relative_variance"] = self.relative_variance
+        return arrays
 
     def basis(self, rows: Array) -> Array:
         """b(x) as a (rows, terms) matrix, for rows in the user's units."""

@@ -6,17 +6,21 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
-from rkcal.core import Array, Tick
+from rkcal.core import Array, Mask, Tick
 from rkcal.core.kernels import Kernel
 from rkcal.core.sites import Sites, find_sites
 from rkcal.kriging.fitted import FAR, FittedKriging
 from rkcal.kriging.likelihood import KrigingProblem
+from rkcal.kriging.replicates import pool_sites, relative_variances
 from rkcal.kriging.search import default_theta, search
 from rkcal.kriging.trend import KrigingTrend, orthonormal_basis, trend_basis
 
 MOST_SITES = 15_000  # each n × n matrix then takes 1.8 GB
 _ROUNDING = 1e-14  # of the largest |y|
 _SAME_OUTPUT = 1e-6  # of y's range: what the rounding of a site's inputs can explain
+# The search moves σ²/τ² within bounds, so the σ that it sees must not be too small a share of y's scale.
+_LEAST_SEARCHED_SIGMA = 1e-6
+_LEAST_REFERENCE_SIGMA = 1e-2
 
 
 class KrigingOptions(NamedTuple):
@@ -24,14 +28,27 @@ class KrigingOptions(NamedTuple):
 
     kernel: Kernel
     c: str | None  # a key of SCALINGS
-    sigma: float | None  # None is estimated
+    sigma: float | Array | None  # an array has an sd for each row, and None is estimated
     nugget: float
     limit: bool
+
+    @property
+    def exact(self) -> bool:
+        """Whether no row has any noise."""
+        return self.sigma is not None and not np.any(self.sigma)
 
 
 class KrigingFit(NamedTuple):
     model: FittedKriging
     gamma: float | None  # γ̂, where c is ĉ
+
+
+class _Reduced(NamedTuple):
+    """The rows as the search sees them: y less its least-squares trend, at unit scale."""
+
+    problem: KrigingProblem
+    scale: float  # y's unit there; 0 if the trend fits exactly
+    relative_variance: Array  # of each row's noise, in units of the problem's σ²
 
 
 def fit_kriging(
@@ -48,28 +65,58 @@ def fit_kriging(
 
     `names` are the rows' names, for messages. `theta` has a value for every column, in the user's units.
     """
-    sigma = options.sigma
     sites = find_sites(X)
     _check_size(len(sites.rows), len(X))
-    counts = np.bincount(sites.of_row).astype(float)
-    means = np.bincount(sites.of_row, y) / counts
-    deviations = y - means[sites.of_row]
-    if sigma == 0:
-        _check_exact(sites, y, deviations, names, options.limit)
+    if options.sigma is not None:
+        _check_exact(sites, y, np.broadcast_to(options.sigma, len(y)) == 0, names, options.limit)
     if theta is not None:
         theta = np.clip(theta[sites.active] / sites.span, 1 / FAR, FAR)
-
-    # The search sees y without its least-squares trend and at unit scale, so y's units cannot affect it.
     basis = orthonormal_basis(trend_basis(trend, sites, sites.rows))
+    if isinstance(options.sigma, np.ndarray):
+        reduced = _with_row_errors(sites, y, basis, options, options.sigma)
+    else:
+        reduced = _with_one_error(sites, y, basis, options, options.sigma)
+    problem, scale, relative_variance = reduced
+    if not scale and theta is None:  # ν̂ = 0, and the data say nothing about θ
+        theta = np.full(len(sites.active), default_theta(len(sites.active)))
+    try:
+        best = search(problem, theta, tick)
+        model = FittedKriging(
+            options.kernel,
+            trend,
+            X=X,
+            y=y,
+            theta=best.theta,
+            weights=best.weights,
+            nu=scale * best.nu,
+            noise=best.noise,
+            nugget=options.nugget,
+            limit=options.limit,
+            relative_variance=relative_variance,
+        )
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"With nugget={options.nugget:g} the sites are too strongly correlated to tell apart. "
+            "Use a larger nugget, a smaller theta or a rougher kernel such as 'matern32'."
+        ) from None
+    return KrigingFit(model, best.gamma)
+
+
+def _with_one_error(
+    sites: Sites, y: Array, basis: Array, options: KrigingOptions, sigma: float | None
+) -> _Reduced:
+    """For rows that share one σ. `basis` is the trend's, orthonormal at the sites."""
+    equal = np.ones(len(y))
+    counts, means = pool_sites(sites.of_row, y, equal)
     residual = means - basis @ (basis.T @ means)
-    pure_error = np.bincount(sites.of_row, deviations**2)
+    pure_error = np.bincount(sites.of_row, (y - means[sites.of_row]) ** 2)
     scale = float(np.sqrt((counts @ residual**2 + pure_error.sum()) / len(y)))
+    if sigma and sigma < _LEAST_SEARCHED_SIGMA * scale:
+        return _with_row_errors(sites, y, basis, options, np.full(len(y), sigma))
     trend_is_exact = scale <= _ROUNDING * np.abs(y).max() and not sigma
-    if trend_is_exact:  # ν̂ = 0, and the data say nothing about θ
+    if trend_is_exact:
         scale = 1.0
         sigma = 0.0
-        if theta is None:
-            theta = np.full(len(sites.active), default_theta(len(sites.active)))
     if sigma:
         scale = max(scale, sigma)
         sigma /= scale
@@ -84,26 +131,34 @@ def fit_kriging(
         nugget=options.nugget,
         sigma=sigma,
     )
-    try:
-        best = search(problem, theta, tick)
-        model = FittedKriging(
-            options.kernel,
-            trend,
-            X=X,
-            y=y,
-            theta=best.theta,
-            weights=best.weights,
-            nu=0.0 if trend_is_exact else scale * best.nu,
-            noise=best.noise,
-            nugget=options.nugget,
-            limit=options.limit,
-        )
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            f"With nugget={options.nugget:g} the sites are too strongly correlated to tell apart. "
-            "Use a larger nugget, a smaller theta or a rougher kernel such as 'matern32'."
-        ) from None
-    return KrigingFit(model, best.gamma)
+    return _Reduced(problem, 0.0 if trend_is_exact else scale, equal)
+
+
+def _with_row_errors(sites: Sites, y: Array, basis: Array, options: KrigingOptions, sigma: Array) -> _Reduced:
+    """For a known σ in each row, not all zero.
+
+    The spread of replicates then says nothing about θ or ν, so each site counts as one row: its weighted mean.
+    """
+    typical = float(np.median(sigma[sigma > 0]))
+    _, means = pool_sites(sites.of_row, y, relative_variances(sigma, typical))
+    residual = means - basis @ (basis.T @ means)
+    scale = max(float(np.sqrt(np.mean(residual**2))), typical)
+    reference = max(typical, _LEAST_REFERENCE_SIGMA * scale)
+    relative_variance = relative_variances(sigma, reference)
+    counts, _ = pool_sites(sites.of_row, y, relative_variance)
+    problem = KrigingProblem(
+        points=sites.scaled(sites.rows),
+        y=residual / scale,
+        counts=np.ones(len(means)),
+        pure_error=np.zeros(len(means)),
+        basis=basis,
+        kernel=options.kernel,
+        c=options.c,
+        nugget=options.nugget,
+        sigma=reference / scale,
+        relative_variance=1 / counts,
+    )
+    return _Reduced(problem, scale, relative_variance)
 
 
 def _check_size(sites: int, rows: int) -> None:
@@ -117,11 +172,13 @@ def _check_size(sites: int, rows: int) -> None:
         )
 
 
-def _check_exact(sites: Sites, y: Array, deviations: Array, names: pd.Index, limit: bool) -> None:
-    """Refuse data that is said to be exact, but whose replicates differ in y."""
+def _check_exact(sites: Sites, y: Array, exact: Mask, names: pd.Index, limit: bool) -> None:
+    """Refuse rows that are said to be `exact`, but share a site and differ in y."""
+    site = sites.of_row[exact]
+    deviations = y[exact] - np.bincount(site, y[exact])[site] / np.bincount(site)[site]
     conflicts = np.abs(deviations) > _SAME_OUTPUT * np.ptp(y) + _ROUNDING * np.abs(y).max()
     if conflicts.any():
-        rows = np.flatnonzero(sites.of_row == sites.of_row[conflicts.argmax()])
+        rows = np.flatnonzero(exact & (sites.of_row == site[conflicts.argmax()]))
         raise ValueError(
             f"Rows {listing(names[i] for i in rows.tolist())} have the same X but different y ({listing(y[rows])}), "
             f"which exact data cannot. {'Use RationalKriging and pass' if limit else 'Pass'} sigma=None to "

@@ -3,7 +3,7 @@
 Write u = s/geomean(s) at the sites, τ = ν/geomean(s) for the process's typical size there, and ρ = σ²/τ².
 Multiplying the sites' means by u, which has a Jacobian of 1, gives
 
-    u∘y ~ N((u∘F)β, τ²C),  C = R + ρ diag(u²/counts).
+    u∘y ~ N((u∘F)β, τ²C),  C = R + ρ diag(u² · relative_variance/counts).
 
 With M = (u∘F)ᵀC⁻¹(u∘F), and S the generalised residual sum of squares plus the pure error's over ρ,
 
@@ -41,6 +41,7 @@ class KrigingProblem:
     c: str | None  # a key of SCALINGS
     nugget: float
     sigma: float | None  # None is estimated
+    relative_variance: Array | float = 1.0  # of the noise at each site, in units of σ²
 
     def subset(self, keep: Index) -> "KrigingProblem":
         """Some of the sites, with as much of the trend as they can tell apart."""
@@ -50,6 +51,7 @@ class KrigingProblem:
             y=self.y[keep],
             counts=self.counts[keep],
             pure_error=self.pure_error[keep],
+            relative_variance=np.broadcast_to(self.relative_variance, len(self.y))[keep],
             basis=orth(self.basis[keep]) if self.basis.size else self.basis[keep],
         )
 
@@ -88,7 +90,7 @@ class KrigingObjective:
         self.geomean = float(np.exp(np.log(self.s).mean()))
         u = self.s / self.geomean
 
-        self.noise_variances = self.rho * u**2 / problem.counts
+        self.noise_variances = self.rho * u**2 * problem.relative_variance / problem.counts
         C = self.R.copy()
         C.flat[:: n + 1] += self.noise_variances
         self.solver = DenseSolver(C)

@@ -8,6 +8,7 @@ import numpy as np
 from rkcal.core import Array, Index
 from rkcal.core.kernels import squared_distances
 from rkcal.kriging.fitted import FittedKriging
+from rkcal.kriging.replicates import pool_others
 
 _LEAST_PRECISION = 1e-12  # relative to the prior's: anything less is rounding
 _ISOLATED = -40  # a site whose log correlations all lie below this is rescaled, lest they underflow
@@ -20,15 +21,16 @@ def leave_one_out(model: FittedKriging) -> tuple[Array, Array]:
     mean, variance = site_mean[site], site_variance[site]
 
     # The site's prediction from the other sites is the prior that its remaining replicates update.
-    replicated = model.counts[site] > 1
-    others = model.counts[site][replicated] - 1
-    mean_of_all = model.means[site][replicated]
-    mean_of_others = mean_of_all + (mean_of_all - model.y[replicated]) / others
+    replicated = np.bincount(site)[site] > 1
+    others, mean_of_others = pool_others(
+        site[replicated], model.y[replicated], model.relative_variance[replicated]
+    )
     variance_of_others = model.noise / others
     gain = 1 - variance_of_others / (variance[replicated] + variance_of_others) if model.noise else 1.0
     mean[replicated] += gain * (mean_of_others - mean[replicated])
     variance[replicated] = gain * variance_of_others
-    sd = model.nu * np.sqrt(variance + model.noise) if model.nu else np.zeros(len(site))
+    variance += model.noise * model.relative_variance
+    sd = model.nu * np.sqrt(variance) if model.nu else np.zeros(len(site))
     return mean, sd
 
 
@@ -54,9 +56,10 @@ def leave_groups_out(model: FittedKriging, groups: Index) -> tuple[Array, Array]
         covariance = np.linalg.pinv(precision[np.ix_(own, own)], hermitian=True)
         s = model.s[own]
         mean[own] = model.means[own] - covariance @ model.alpha[own] / s
-        # The covariance is that of the sites' means, and one row is noisier than its site's mean.
-        variance[own] = covariance.diagonal() / s**2 + model.noise * (1 - 1 / model.counts[own])
-    return mean[site], model.nu * np.sqrt(np.maximum(variance[site], 0))
+        variance[own] = covariance.diagonal() / s**2
+    # That is the variance of a site's mean, and one row is noisier than its site's mean.
+    further_noise = model.noise * (model.relative_variance - 1 / model.counts[site])
+    return mean[site], model.nu * np.sqrt(np.maximum(variance[site] + further_noise, 0))
 
 
 def _site_moments(model: FittedKriging) -> tuple[Array, Array]:

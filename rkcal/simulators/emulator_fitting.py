@@ -38,6 +38,12 @@ def checked_kriging(kriging: object) -> Kriging:
     return kriging
 
 
+def has_known_noise(kriging: Kriging) -> bool:
+    """Whether `sigma` gives an sd above zero, or one for each row."""
+    sigma = kriging._options().sigma
+    return isinstance(sigma, np.ndarray) or bool(sigma)
+
+
 def fit_emulator(
     domain: Domain, X: pd.DataFrame, values: Array, kriging: Kriging, progressbar: bool
 ) -> FittedEmulator:
@@ -45,7 +51,7 @@ def fit_emulator(
     if len(values) < FEWEST_RUNS:
         raise ValueError(f"An emulator needs at least {FEWEST_RUNS} runs, not {len(values)}.")
     components, scores = decompose(values, _column_scales(values, len(domain.outputs)))
-    if values.shape[1] > 1 and kriging.get_params().get("sigma"):
+    if values.shape[1] > 1 and has_known_noise(kriging):
         raise ValueError(
             "With several outputs kriging's sigma must be 0 or None: it acts on their components."
         )
