@@ -17,7 +17,7 @@ from rkcal.kriging.fitted import FittedKriging
 from rkcal.priors.reading import Parameters, read_eta
 from rkcal.simulators.binding import AbstractEmulator
 from rkcal.simulators.emulated import EmulatedSimulator
-from rkcal.simulators.emulator_fitting import Kriging, checked_kriging, fit_emulator
+from rkcal.simulators.emulator_fitting import Kriging, checked_kriging, fit_emulator, has_known_noise
 from rkcal.simulators.executors import check_executor
 from rkcal.simulators.fitted_emulator import Domain, LeaveOneOut
 from rkcal.simulators.matching import Matching, warn_outside
@@ -87,7 +87,8 @@ class Emulator(AbstractEmulator):
     ) -> Self:
         """Run `f` over a Sobol design of η's priors, and emulate it on the rows of `x`.
 
-        Runs that raise or return NaN are reported and left out.
+        Runs that raise, return NaN or crash their worker are reported and left out. A crash breaks a
+        `ProcessPoolExecutor` for good, so the remaining runs are made in new processes like its own.
 
         Parameters
         ----------
@@ -103,6 +104,7 @@ class Emulator(AbstractEmulator):
             Any `concurrent.futures.Executor` or a Dask `Client`. By default the runs are made here, in turn.
         store
             A folder where each run is written as it finishes. A later call makes only the missing runs.
+            Without one, Ctrl-C or an error saves the finished runs in a temporary folder, and names it.
         random_seed
             The design's seed. By default that of the store, or a new one.
         kriging
@@ -113,12 +115,12 @@ class Emulator(AbstractEmulator):
         parameters = read_eta(eta)
         kriging = checked_kriging(kriging)
         n_runs = design_size(parameters, n_runs)
-        if kriging.get_params().get("sigma"):
+        if has_known_noise(kriging):
             raise ValueError("kriging's sigma must be 0 or None here, since it acts on principal components.")
         check_executor(executor)
-        domain, X, values = make_runs(f, x, parameters, n_runs, executor, store, random_seed, progressbar)
         emulator = cls.__new__(cls)  # `__init__` is for a table of runs
-        emulator._fitted = fit_emulator(domain, X, values, kriging, progressbar)
+        with make_runs(f, x, parameters, n_runs, executor, store, random_seed, progressbar) as runs:
+            emulator._fitted = fit_emulator(runs.domain, runs.X, runs.values, kriging, progressbar)
         return emulator
 
     def predict(self, x: Any, eta: Any, *, level: float = 0.95) -> "xr.Dataset":

@@ -1,19 +1,22 @@
 """Running a simulator over a design, but only the runs that a store lacks."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import cloudpickle
 import numpy as np
+from tqdm import tqdm
 
 from rkcal._feedback import listing, progress, warn
+from rkcal._interrupts import check_interrupt, deferred_interrupt
 from rkcal.core import Array
 from rkcal.priors.reading import is_symbolic
-from rkcal.simulators.executors import execute
+from rkcal.simulators.executors import Design, MakeRun, shares_this_process, workers_of
 from rkcal.simulators.function import Function
+from rkcal.simulators.keeper import Keeper
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.store import Run, Store
 
@@ -23,8 +26,12 @@ if TYPE_CHECKING:
     from distributed import Client
 
 FEWEST_RUNS = 3  # so that two are left when one is held out
-HOPELESS = 16  # this many failures before any success mean a fault in f, not a bad corner of the prior
+HOPELESS = 16  # if the design's first so many runs fail, the fault is in f, not in a corner of the prior
 _STDERR_KEPT = 500  # characters, from the end
+# Of the calling process, during one run. Fewer could well be a time limit or a power cut.
+_MOST_DEATHS = 3
+# SIGHUP, SIGINT and SIGTERM, as `subprocess` and then as a shell reports them, and Ctrl-C on Windows.
+_TOLD_TO_STOP = (-1, -2, -15, 129, 130, 143, 0xC000013A)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,7 @@ class Job:
                 returned = returned.eval(mode="FAST_COMPILE")
             values, names = as_columns(returned, len(self.rows), None)
         except (Exception, SystemExit) as error:
-            return Run(index, eta, error=_describe(error))
+            return Run(index, eta, error=_describe(error), signalled=_was_signalled(error))
         if not np.isfinite(values).all():
             return Run(index, eta, error="f returned NaN or inf")
         return Run(index, eta, values, names)
@@ -66,43 +73,91 @@ def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error} {text.strip()[-_STDERR_KEPT:]}".strip()
 
 
+def _was_signalled(error: BaseException) -> bool:
+    """Whether the error, or the one that it wraps, is that of a program which was told to stop."""
+    causes = (error, error.__cause__, error.__context__)
+    return any(getattr(cause, "returncode", None) in _TOLD_TO_STOP for cause in causes)
+
+
+class _Hopeless(Exception):
+    """So many runs have failed that the rest are not worth making."""
+
+
+class _Outcomes:
+    """A design's runs so far. New ones are passed on to `keeper`, and counted on `bar`."""
+
+    def __init__(self, stored: dict[int, Run], keeper: Keeper, bar: tqdm) -> None:
+        self.runs = stored
+        self.signalled: Design = {}  # runs that were stopped from outside once, and so get another try
+        self._keeper = keeper
+        self._bar = bar
+        self._failures = sum(run.error is not None for run in stored.values())
+        # Stored runs count as done, but not towards the rate.
+        bar.n = bar.last_print_n = bar.initial = len(stored)
+
+    def receive(self, run: Run) -> None:
+        if run.error:
+            check_interrupt()  # Ctrl-C reaches f's own programs too, and may be why it failed
+        if run.signalled and run.index not in self.signalled:
+            self.signalled[run.index] = run.eta
+            return
+        self._keeper.keep(run)
+        self.runs[run.index] = run
+        if run.error:
+            self._failures += 1
+            self._bar.set_postfix_str(f"{self._failures} failed", refresh=False)
+        self._bar.update()
+        # Failures tend to finish first, so the design's order counts, and not that of finishing.
+        if self._failures == len(self.runs) and all(index in self.runs for index in range(HOPELESS)):
+            raise _Hopeless
+
+
 def run_design(
     job: Job,
     design: list[dict[str, float]],
     executor: "Executor | Client | None",
-    store: Store | None,
+    keeper: Keeper,
     progressbar: bool,
 ) -> list[Run]:
     """The design's successful runs, in order and with the same outputs. Failures are reported."""
+    store = keeper.store
     stored = [store.read(index) for index in range(len(design))] if store else []
     runs = {run.index: run for run in stored if run}
     if all(run.error for run in runs.values()):
         runs = {}  # nothing worked last time, so f has presumably been mended since
     missing = {index: eta for index, eta in enumerate(design) if index not in runs}
+    make_run: MakeRun = job
+    deaths = dict.fromkeys(missing, 0)
+    if store is not None and shares_this_process(executor):
+        make_run = _counting_deaths(job, store)
+        deaths = {index: store.deaths(index) for index in missing}
 
-    def keep(run: Run) -> None:
-        if store is not None:
-            store.write(run)
-
-    failures = sum(run.error is not None for run in runs.values())
-    with (
-        progress("Running the simulator", len(design), progressbar) as bar,
-        closing(execute(job, missing, executor, keep)) as finished,
-    ):
-        # Stored runs count as done, but not towards the rate.
-        bar.n = bar.last_print_n = bar.initial = len(runs)
-        for run in finished:
-            keep(run)
-            runs[run.index] = run
-            if run.error:
-                failures += 1
-                bar.set_postfix_str(f"{failures} failed", refresh=False)
-            bar.update()
-            if failures == len(runs) == HOPELESS:
-                break
-    ordered = _align([runs[index] for index in sorted(runs)])
+    with progress("Running the simulator", len(design), progressbar) as bar, deferred_interrupt():
+        outcomes = _Outcomes(runs, keeper, bar)
+        workers = workers_of(executor, make_run, outcomes.receive, keeper.keep)
+        with suppress(_Hopeless):
+            for index, eta in missing.items():
+                if deaths[index] >= _MOST_DEATHS:
+                    error = f"Python itself died during it, {deaths[index]} times in a row"
+                    outcomes.receive(Run(index, eta, error=error))
+                elif deaths[index]:
+                    workers.run({index: eta})  # alone, so that another death is its own
+            workers.run({index: eta for index, eta in missing.items() if not deaths[index]})
+            workers.run(dict(outcomes.signalled))
+        check_interrupt()
+    ordered = _align([outcomes.runs[index] for index in sorted(outcomes.runs)])
     _report_failures(ordered, store)
     return [run for run in ordered if not run.error]
+
+
+def _counting_deaths(job: Job, store: Store) -> MakeRun:
+    """The job, leaving a mark in the store if the process dies during a run."""
+
+    def make_run(index: int, eta: dict[str, float]) -> Run:
+        with store.attempting(index):
+            return job(index, eta)
+
+    return make_run
 
 
 def _report_failures(runs: list[Run], store: Store | None) -> None:

@@ -1,12 +1,15 @@
 """A folder of finished simulator runs: plain JSON, one file to a run, each whole or absent.
 
 `store.json` says what the runs were made for. `run-00007.json` holds the parameters and outputs of the
-design's run 7, and `failed-00007.json` its parameters and error.
+design's run 7, and `failed-00007.json` its parameters and error. While the calling process itself is making
+that run, `started-00007.json` counts the attempts at it, so one that is left behind shows where the process died.
 """
 
 import json
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +31,7 @@ class Run:
     values: Array | None = None  # (rows, outputs)
     outputs: list[str] | None = None  # their names, if f gave any
     error: str | None = None
+    signalled: bool = False  # whether the error is that f's program was told to stop
 
 
 class Store:
@@ -100,6 +104,26 @@ class Store:
         else:
             _write(finished, {"eta": run.eta, "outputs": run.outputs, "values": run.values.tolist()})
             failed.unlink(missing_ok=True)
+        self._started(run.index).unlink(missing_ok=True)
+
+    def _started(self, index: int) -> Path:
+        return self.folder / f"started-{index:05}.json"
+
+    def deaths(self, index: int) -> int:
+        """How many times in a row the calling process has died while it made this run."""
+        try:
+            return int(json.loads(self._started(index).read_text(encoding="utf-8"))["attempts"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return 0
+
+    @contextmanager
+    def attempting(self, index: int) -> Iterator[None]:
+        """A block that adds one to the run's `deaths` if the process dies in it."""
+        _write(self._started(index), {"attempts": self.deaths(index) + 1})
+        try:
+            yield
+        finally:
+            self._started(index).unlink(missing_ok=True)
 
 
 def _same(a: object, b: object) -> bool:

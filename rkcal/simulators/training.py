@@ -1,7 +1,8 @@
 """The runs that an emulator learns from: read from the user's table, or made over a design."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from rkcal.kriging.fitting import MOST_SITES
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.fitted_emulator import Domain, Named
 from rkcal.simulators.function import UntriedFunction
+from rkcal.simulators.keeper import Keeper
 from rkcal.simulators.runs import FEWEST_RUNS, Job, run_design
-from rkcal.simulators.store import Store
+from rkcal.simulators.store import Run, Store
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -66,6 +68,7 @@ def design_size(parameters: Parameters, n_runs: int | None) -> int:
     return n_runs
 
 
+@contextmanager
 def make_runs(
     f: Callable[..., object],
     x: object,
@@ -75,8 +78,11 @@ def make_runs(
     folder: str | os.PathLike[str] | None,
     random_seed: int | np.random.Generator | None,
     progressbar: bool,
-) -> TrainingSet:
-    """Run f on the distinct rows of x over a Sobol design, taking what it can from a store in `folder`."""
+) -> Iterator[TrainingSet]:
+    """Run f on the distinct rows of x over a Sobol design, taking what it can from a store in `folder`.
+
+    Use the runs in a `with` block. Until it ends, Ctrl-C or an error saves them even without a `folder`.
+    """
     table = None if x is None else _finite_table(x, "x")
     rows = np.empty((1, 0)) if table is None else find_sites(table.values, keep_close_rows=True).rows
     job = Job(UntriedFunction(f, parameters, table), rows)
@@ -84,12 +90,19 @@ def make_runs(
     seed = int(check_seed(random_seed).integers(2**31))
     if isinstance(random_seed, int | np.integer):
         seed = int(random_seed)
+    purpose = _purpose(parameters, table, rows)
     store = None
     if folder is not None:
-        store = Store(folder, _purpose(parameters, table, rows), seed, seed_is_chosen=random_seed is not None)
+        store = Store(folder, purpose, seed, seed_is_chosen=random_seed is not None)
         seed = store.seed
-    runs = run_design(job, _design(parameters, n_runs, seed), executor, store, progressbar)
+    keeper = Keeper(store, purpose, seed)
+    with keeper.rescuing():
+        runs = run_design(job, _design(parameters, n_runs, seed), executor, keeper, progressbar)
+        yield _training_set(runs, parameters, table, rows)
 
+
+def _training_set(runs: list[Run], parameters: Parameters, table: Table | None, rows: Array) -> TrainingSet:
+    """From successful runs on the distinct `rows` of x, which is `table`."""
     X = pd.DataFrame([run.eta for run in runs], [run.index for run in runs])[parameters.names]
     values = np.array([run.values.T.ravel() for run in runs if run.values is not None])
     priors = parameters.priors
