@@ -118,24 +118,25 @@ def python_model(
     `keep` maps each draw to what is stored, and `start` maps a seed to a chain's first point.
     """
     arviz()  # nutpie imports ArviZ, and would let its notice through
-    try:
-        from nutpie.compiled_pyfunc import from_pyfunc
-    except ImportError:
-        return None
 
     def record_draw(z: Array) -> dict[str, Array]:
         return {"z": keep(z)}
 
-    # nutpie takes factories, which it calls once for each chain.
-    return from_pyfunc(
-        size,
-        lambda: log_density,
-        lambda *_: record_draw,
-        [np.dtype("float64")],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=start,
-    )
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+        # nutpie takes factories, which it calls once for each chain.
+        return from_pyfunc(
+            size,
+            lambda: log_density,
+            lambda *_: record_draw,
+            [np.dtype("float64")],
+            [(size,)],
+            ["z"],
+            make_initial_point_fn=start,
+        )
+    except (ImportError, TypeError, AttributeError):
+        return None
 
 
 # Evaluating PyTensor graphs without a compiler

@@ -22,8 +22,14 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 
+from rkcal.compiled.interpreted import interpreted
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+# `NUMBA_DISABLE_JIT=1` turns it off. Priors and tapes then run as Python, but code that calls LAPACK cannot
+# run at all, so its callers must take the NumPy form.
+JIT_ENABLED = not numba.config.DISABLE_JIT
 
 # Enough to vectorise sums, but without the flags that assume away NaN and inf, which signal failure here.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
@@ -31,6 +37,8 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Compile a function that only compiled code calls. Division by zero gives inf or NaN, as in NumPy."""
+    if not JIT_ENABLED:
+        return interpreted(function)
     compiler = numba.njit(
         error_model="numpy", fastmath=_FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True
     )
@@ -42,4 +50,6 @@ def inlined(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
     Each level of true calls has LLVM optimise all that is below it again.
     """
+    if not JIT_ENABLED:
+        return interpreted(function)
     return cast("Callable[_Arguments, _Result]", numba.njit(inline="always")(function))

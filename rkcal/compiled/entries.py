@@ -10,22 +10,20 @@ import hashlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numba
 from numba import types
 from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
-from numba.core.typing import Signature
 
 from rkcal.compiled import fused, tape
+from rkcal.compiled.caching import cached_callback, cached_entry
 from rkcal.compiled.likelihood import likelihood
 from rkcal.compiled.records import Constrained, OutputModel, OutputTerm, Space
 from rkcal.compiled.space import constrain as constrain_in_numba
 from rkcal.core import Array, Index
 from rkcal.priors import formulas
-
-_Compiled = TypeVar("_Compiled")
 
 
 def _hash_sources() -> int:
@@ -36,20 +34,6 @@ def _hash_sources() -> int:
 
 
 SOURCES = _hash_sources()
-
-
-def _cached(
-    compiler: Callable[..., Callable[..., _Compiled]], *signature: Signature, **options: bool
-) -> Callable[[Callable[..., object]], _Compiled]:
-    """A decorator that applies `numba.njit` or `numba.cfunc`, with a cache on disk where that is possible."""
-
-    def decorate(function: Callable[..., object]) -> _Compiled:
-        try:
-            return compiler(*signature, cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # there is nowhere to write a cache
-            return compiler(*signature, error_model="numpy", **options)(function)
-
-    return decorate
 
 
 class _Entries(NamedTuple):
@@ -64,22 +48,22 @@ class _Entries(NamedTuple):
 def _entries(sources: int) -> _Entries:
     """The entries for Python, closed over `sources`. Slicing a record with `[:]` makes it a plain tuple."""
 
-    @_cached(numba.njit, no_cfunc_wrapper=True)
+    @cached_entry()
     def constrain(fields: Space, z: Array) -> tuple[object, ...]:
         _ = sources
         return constrain_in_numba(Space(*fields), z)[:]
 
-    @_cached(numba.njit, no_cfunc_wrapper=True)
+    @cached_entry()
     def forward(steps: Index, constants: Array, eta: Array) -> Array:
         _ = sources
         return tape.forward(steps, constants, eta)
 
-    @_cached(numba.njit, no_cfunc_wrapper=True)
+    @cached_entry()
     def backward(steps: Index, trace: Array, results: Index, results_bar: Array) -> Array:
         _ = sources
         return tape.backward(steps, trace, results, results_bar)
 
-    @_cached(numba.njit, nogil=True, no_cfunc_wrapper=True)
+    @cached_entry(nogil=True)
     def output_likelihood(
         fields: OutputModel, v: Array, residual: Array, extra: Array, v_bar: Array
     ) -> tuple[object, ...]:
@@ -122,14 +106,14 @@ def callbacks(sources: int = SOURCES) -> tuple[CFunc, CFunc]:
     size = types.uint64
     doubles = types.CPointer(types.double)
 
-    @_cached(numba.cfunc, types.int64(size, doubles, doubles, doubles, types.voidptr))
+    @cached_callback(types.int64(size, doubles, doubles, doubles, types.voidptr))
     def log_density(
         n: int, z: types.CPointer, gradient: types.CPointer, value: types.CPointer, table: types.RawPointer
     ) -> int:
         _ = sources
         return fused.log_density(table, numba.carray(z, (n,)), numba.carray(gradient, (n,)), value)
 
-    @_cached(numba.cfunc, types.int64(size, size, doubles, doubles, types.voidptr))
+    @cached_callback(types.int64(size, size, doubles, doubles, types.voidptr))
     def store_draw(
         n: int, n_out: int, z: types.CPointer, out: types.CPointer, table: types.RawPointer
     ) -> int:

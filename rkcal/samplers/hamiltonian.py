@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from rkcal._feedback import progress
+from rkcal._interrupts import check_interrupt, deferred_interrupt, immediate_interrupt
 from rkcal.core import Array
 from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Draws, Statistics
@@ -67,7 +68,10 @@ class _Chains:
 
     @np.errstate(all="ignore")
     def advance(self, rate: float, bar: tqdm) -> list[Move]:
-        moves = [self.transition.advance(state, rate) for state in self.states]
+        moves = []
+        for state in self.states:
+            moves.append(self.transition.advance(state, rate))
+            check_interrupt()  # Ctrl-C may have stopped f's own program, so this move is not kept
         self.states = [move.state for move in moves]
         bar.update(len(moves))
         return moves
@@ -123,17 +127,24 @@ class SurrogateHamiltonian(Engine):
         density(z, f)
         self.seconds = time.perf_counter() - start
 
+    @deferred_interrupt()
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         seed = int(rng.integers(2**62))
         with progress(title, settings.moves, show, delay=0) as bar:
-            chains = self._warmed_up(settings, seed, bar)
+            with immediate_interrupt():
+                chains = self._warmed_up(settings, seed, bar)
+            tally = self.modes.problem.simulator.tally
+            failures = tally.failures
             interrupted = False
             try:
-                while len(chains.history) < settings.draws * settings.thin:
-                    chains.history.append(chains.advance(0.0, bar))
+                with deferred_interrupt():
+                    while len(chains.history) < settings.draws * settings.thin:
+                        chains.history.append(chains.advance(0.0, bar))
+                        failures = tally.failures
             except KeyboardInterrupt:
                 if len(chains.history) < settings.thin:
                     raise
+                tally.failures = failures  # a call that Ctrl-C cut short is no fault of f
                 interrupted = True
         return Run(chains.draws(settings.thin, rng), interrupted)
 

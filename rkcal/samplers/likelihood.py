@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rkcal.compiled import entries
+from rkcal.compiled import JIT_ENABLED, entries
 from rkcal.compiled.records import OutputModel, output_model
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
@@ -116,7 +116,7 @@ class Likelihood:
 
     def __init__(self, problem: Problem, integrate: bool = True, compiled: bool = True) -> None:
         self.problem = problem
-        build = _fastest if compiled else _NumPyBlock
+        build = _fastest if compiled and JIT_ENABLED else _NumPyBlock
         self.forms = [build(problem, block, integrate) for block in problem.blocks]
 
     def __call__(

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from rkcal import _compat
 from rkcal._feedback import progress
+from rkcal._interrupts import check_interrupt, deferred_interrupt
 from rkcal.compiled.entries import callbacks
 from rkcal.core import Array
 from rkcal.inference.marginal import Mode
@@ -70,6 +71,7 @@ class Nuts(Engine):
     def _start(self, seed: int) -> Array:
         return self.density.start(self._starting_at, np.random.default_rng(seed))
 
+    @deferred_interrupt()
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         seed = int(rng.integers(2**62))
         with progress(title, settings.moves, show, delay=0) as bar:
@@ -84,7 +86,12 @@ class Nuts(Engine):
         """nutpie does not say which chain asks for a start, so each gets a run of its own."""
         runs: list[_Chains] = []
         for chain, mode in zip(range(settings.chains), itertools.cycle(self.modes)):
-            run = self._chains(mode, settings._replace(chains=1), seed + chain, bar)
+            try:
+                run = self._chains(mode, settings._replace(chains=1), seed + chain, bar)
+            except KeyboardInterrupt:  # in this chain's warm-up
+                if not runs:
+                    raise
+                return _joined(runs)._replace(interrupted=True)
             if run.interrupted:
                 return _joined(runs)._replace(interrupted=True) if runs else run
             runs.append(run)
@@ -109,10 +116,12 @@ class Nuts(Engine):
         )
         trace = None
         try:
-            while trace is None:
-                with suppress(TimeoutError):
-                    trace = sampler.wait(timeout=_POLL)
-                bar.update(shown + self._moves_made - made - bar.n)
+            with deferred_interrupt():
+                while trace is None:
+                    check_interrupt()
+                    with suppress(TimeoutError):
+                        trace = sampler.wait(timeout=_POLL)
+                    bar.update(shown + self._moves_made - made - bar.n)
             bar.update(shown + settings.moves - bar.n)
         except KeyboardInterrupt:
             try:

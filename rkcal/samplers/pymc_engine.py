@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pymc as pm
 
+from rkcal._interrupts import immediate_interrupt
 from rkcal.graph.model import build_model
 from rkcal.graph.simulator import graph_form
 from rkcal.inference.marginal import Mode
@@ -85,7 +86,8 @@ class PyMCEngine(Engine):
             "progressbar": show,
             "compute_convergence_checks": False,  # rkcal makes its own
         }
-        idata = pm.sample(model=self.model, **arguments | self.options)
+        with immediate_interrupt():  # PyMC catches it, and returns the draws so far
+            idata = pm.sample(model=self.model, **arguments | self.options)
         draws = read_draws(self.problem, idata, settings.thin)
         return Run(draws, interrupted=draws.v.shape[:2] != (settings.chains, settings.draws))
 

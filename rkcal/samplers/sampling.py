@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal._feedback import progress, warn
+from rkcal._interrupts import check_interrupt, deferred_interrupt, immediate_interrupt
 from rkcal.core import Tick
 from rkcal.core.threads import blas_threads
 from rkcal.inference import checks
@@ -49,6 +50,7 @@ class _Checked(NamedTuple):
     chain_notes: list[str]
 
 
+@deferred_interrupt()
 def sample(
     problem: Problem,
     build_engine: Callable[[Modes, Tick], Engine],
@@ -65,7 +67,7 @@ def sample(
     if not len(problem.layout.free):
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Use fit().")
     with blas_threads(0), np.errstate(all="ignore"):
-        with progress("Finding the modes", show=show) as bar:
+        with progress("Finding the modes", show=show) as bar, immediate_interrupt():
             modes = find_modes(problem.fresh(), tick=bar.update)
         job = _Job(build_engine, settings, careful, rng, show)
         try:
@@ -77,8 +79,9 @@ def sample(
 
 def _sample_from(modes: Modes, job: _Job) -> Sampled:
     """Raises `_NotF` as soon as a run shows that the engine's form of f is wrong."""
-    with progress("Compiling", show=job.show) as bar:
+    with progress("Compiling", show=job.show) as bar, immediate_interrupt():
         engine = job.build_engine(modes, bar.update)
+    check_interrupt()
     _announce_if_slow(engine, job.settings)
     settings = job.settings._replace(thin=engine.thinning if job.careful else 1)
     run = engine.run(settings, job.rng, "Sampling", job.show)
@@ -89,7 +92,9 @@ def _sample_from(modes: Modes, job: _Job) -> Sampled:
             break
         settings = _more_careful(checked, settings)
         try:
-            run = engine.run(settings, job.rng, "Sampling again, with more care", job.show)
+            with deferred_interrupt():
+                check_interrupt()
+                run = engine.run(settings, job.rng, "Sampling again, with more care", job.show)
         except KeyboardInterrupt:
             break
         if run.interrupted:  # the whole of the earlier run is worth more
