@@ -1,5 +1,6 @@
 """How rkcal talks to its user: warnings, refusals of bad options, and progress bars."""
 
+import contextlib
 import numbers
 import os
 import sys
@@ -24,10 +25,11 @@ class CalibrationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `CalibrationWarning` that points at the user's line, however deep the call."""
-    package = os.path.dirname(__file__) + os.sep
+    # The package's context managers and decorators put frames of contextlib among its own.
+    internal = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     frame = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(internal):
         frame = frame.f_back
         level += 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)

@@ -63,8 +63,9 @@ def test_quick_failures_do_not_condemn_slow_successes():
         time.sleep(0.3 if k > 0.75 else 0)
         return k * t if k > 0.75 else 1 / 0
 
-    with ThreadPoolExecutor(32) as pool, pytest.warns(rkcal.CalibrationWarning, match="24 of 32"):
+    with ThreadPoolExecutor(32) as pool, pytest.warns(rkcal.CalibrationWarning, match="24 of 32") as caught:
         build(f, 32, executor=pool)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.slow
