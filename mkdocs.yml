@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - choosing.md
   - data.md
+  - checking.md
   - simulators.md
   - emulators.md
   - cluster.md

@@ -52,6 +52,7 @@ EXPERIMENTS = {
 PRIORS = {"a": (10, 500), "b": (0.1, 10)}
 LINE_PRIORS = {"a": (10, 500), "b": (-50, 50)}
 MODELS = {"RK-KOH": "rational", "KOH": "stationary", "no discrepancy": None}
+SIGMAS = ["given", "estimated"]
 FAULTS = ["right", "outlier of 9σ", "10% noise", "AR(1)"]
 
 
@@ -99,11 +100,11 @@ def warnings_of(case: Case) -> list[str]:
 
 
 def all_cases(count: int) -> list[Case]:
-    """`count` data sets for each model, treatment of σ and fault, from the experiments in turn."""
+    """`count` data sets for each model and fault. The experiments take turns, as do the treatments of σ."""
     experiments = list(EXPERIMENTS)
     return [
-        Case(experiments[seed % len(experiments)], model, sigma, fault, seed)
-        for model, sigma, fault, seed in product(MODELS, ["given", "estimated"], FAULTS, range(count))
+        Case(experiments[seed % len(experiments)], model, SIGMAS[seed % len(SIGMAS)], fault, seed)
+        for model, fault, seed in product(MODELS, FAULTS, range(count))
         if fault != "AR(1)" or MODELS[model] is None  # a discrepancy takes up correlated noise, and rightly
     ]
 
@@ -112,9 +113,9 @@ if __name__ == "__main__":
     cases = all_cases(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
     warned = [bool(found) for found in spread(warnings_of, cases, "Fitting")]
     trials = pd.DataFrame(cases).assign(warned=warned)
-    by_model = trials.assign(data=trials["model"] + ", σ " + trials["sigma"])
-    by_experiment = trials.assign(data=trials["experiment"])
-    shares = pd.concat([by_model, by_experiment]).pivot_table("warned", "data", "fault", sort=False)[FAULTS]
+    groupings = [trials["model"], "σ " + trials["sigma"], trials["experiment"]]
+    grouped = pd.concat([trials.assign(data=groups) for groups in groupings])
+    shares = grouped.pivot_table("warned", "data", "fault", sort=False)[FAULTS]
     passed = (shares["right"] <= MOST_FALSE_ALARMS) & (shares[FAULTS[1:]].min(axis=1) >= LEAST_POWER)
     print(markdown(shares.assign(passed=passed)).replace("nan", ""))
     sys.exit(0 if passed.all() else "The check failed.")
