@@ -14,6 +14,8 @@ import rkcal
 X = np.linspace(0, 0.8, 17)
 Y = np.round(4 * X + X * np.sin(5 * X) + 0.02 * np.random.default_rng(0).standard_normal(17), 4)
 QUIET = {"random_seed": 1, "progressbar": False}
+# For tests that fit a wrong f with no discrepancy, or with too rigid a one, and are rightly told so.
+misses_the_shape = pytest.mark.filterwarnings("ignore:The residuals are autocorrelated along")
 
 
 def slow(*values, **options):

@@ -115,6 +115,9 @@ class _OutputChecks:
 
     def _of_outliers(self, outliers: significance.Outliers) -> str:
         rows = self._rows(self.residuals.whitener.rows[outliers.positions])
+        size = outliers.sizes.max()
+        if self.sigma_is_given:  # the other rows may scatter far less than it, or not at all
+            size = min(size, np.nanmax(np.abs(self.residuals.standardised[outliers.positions])))
         if len(outliers.positions) == 1:
             finding = f"There is an outlier in {rows}{self.of_output}: it lies"
             them = "it"
@@ -122,7 +125,7 @@ class _OutputChecks:
             finding = f"There are outliers in {rows}{self.of_output}: they lie up to"
             them = "them"
         return (
-            f"{finding} {outliers.sizes.max():.3g} standard deviations from what the other rows predict, and can "
+            f"{finding} {size:.3g} standard deviations from what the other rows predict, and can "
             f"sway the estimates and their intervals. Check {them} for a mistake. Then drop {them}, or give "
             f"{them} a larger error with a sigma for each row. If the data are right, the model fails there."
         )
@@ -199,8 +202,11 @@ class _OutputChecks:
         failed = [name for name, test in tests.items() if test.p_value < self.rate / len(tests)]
         if not failed:
             return
-        name = max(failed, key=lambda name: tests[name].correlation)
+        # Rows are often sorted by an input, so their own order is blamed only if no input shows the pattern.
+        name = max(failed, key=lambda name: (name is not None, tests[name].correlation))
         correlation = tests[name].correlation
+        if self._sigma_is_only_generous(regression, correlation):
+            return
         where = "in the order of the rows"
         if name is not None:
             x = self.problem.x
@@ -223,8 +229,20 @@ class _OutputChecks:
         else:
             yield f"{finding} {cause}, so the intervals are too narrow. {remedy} {_LOOK}"
 
+    def _sigma_is_only_generous(self, regression: Regression, correlation: float) -> bool:
+        """Whether too large a given σ explains this autocorrelation.
+
+        It shrinks the noise's share of the whitened residuals, and leaves the smooth share of a right discrepancy.
+        Their correlation is then high, but their covariance is no more than chance gives at unit variance.
+        """
+        variance = np.sum(regression.residuals**2) / regression.freedom
+        if not (self.sigma_is_given and self.problem.processes and variance < 1):
+            return False
+        return bool(correlation * variance < -ndtri(self.rate) / np.sqrt(regression.freedom))
+
 
 def _evened(regression: Regression, relative_sd: Array) -> Regression:
-    """The weighted regression whose residuals have one variance again."""
+    """The weighted regression whose residuals have one variance again, and the same sum of squares as before."""
     weights = relative_sd.min() / relative_sd
-    return Regression.of(regression.residuals * weights, regression.basis * weights[:, None])
+    residuals, basis = Regression.of(regression.residuals * weights, regression.basis * weights[:, None])
+    return Regression(residuals * np.linalg.norm(regression.residuals) / np.linalg.norm(residuals), basis)

@@ -81,6 +81,7 @@ def test_bad_predictions_are_refused(options, message):
         problems.plumlee().fit().predict(**options)
 
 
+@problems.misses_the_shape
 def test_too_many_sites_are_refused_at_once():
     x = np.linspace(0, 1, budget.MOST_SITES["fit"] + 1)
     model = rkcal.Calibration(problems.line, x, 2 * x + np.sin(999 * x), (0, 8))
@@ -100,6 +101,7 @@ def test_too_many_sites_are_refused_at_once():
         (lambda x, **named: named["a b"] * x, {"a b": (0, 8)}, ["eta[a b]"]),
     ],
 )
+@problems.misses_the_shape
 def test_every_form_of_eta(f, eta, labels):
     table = rkcal.Calibration(f, X, Y, eta, discrepancy=None).fit().summary()
     assert list(table.index) == [*labels, "sigma"]

@@ -84,6 +84,7 @@ def test_an_ignored_parameter_keeps_its_prior_without_a_warning(run):
 
 
 @both
+@problems.misses_the_shape
 def test_a_pile_against_a_bound_names_the_parameter(run):
     model = rkcal.Calibration(lambda x, slope: slope * x, X, Y, {"slope": (0, 3)}, discrepancy=None)
     with pytest.warns(rkcal.CalibrationWarning, match=r"eta\[slope\] is piled against its upper bound, 3"):
@@ -120,6 +121,7 @@ def test_no_nugget_and_no_noise_gives_advice_not_a_linalg_error():
 @both
 @pytest.mark.parametrize("discrepancy", ["rational", None])
 @pytest.mark.parametrize(("f", "eta"), [(problems.line, 4), (lambda x: 4 * x, None)])
+@problems.misses_the_shape
 def test_a_model_with_nothing_to_calibrate(run, f, eta, discrepancy):
     result = run(rkcal.Calibration(f, X, Y, eta, discrepancy=discrepancy))
     np.testing.assert_allclose(result.predict(of="model")["mean"], 4 * X)

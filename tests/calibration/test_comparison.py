@@ -11,6 +11,7 @@ import rkcal
 
 @pytest.mark.parametrize("path", ["fit", "sample"])
 @pytest.mark.parametrize("options", [{}, {"discrepancy": None}, {"sigma": np.linspace(0.03, 0.1, 24)}])
+@problems.misses_the_shape
 def test_pointwise_log_likelihood_is_brute_force_conditioning(options, path):
     t, y = problems.decay_data()
     model = rkcal.Calibration(lambda t, a: a * np.exp(-t), t, y, {"a": (1, 6)}, trend="constant", **options)
@@ -82,7 +83,8 @@ def test_elpd_agrees_with_real_refits_and_with_arviz():
 
 def test_an_influential_point_is_flagged():
     x, y = np.r_[np.linspace(0, 1, 8), 30], np.r_[np.linspace(0, 1, 8), 70]
-    result = rkcal.Calibration(problems.line, x, y, (-9, 9), discrepancy=None, sigma=0.1).fit()
+    with pytest.warns(rkcal.CalibrationWarning, match="outlier in row 8"):
+        result = rkcal.Calibration(problems.line, x, y, (-9, 9), discrepancy=None, sigma=0.1).fit()
     with pytest.warns(rkcal.CalibrationWarning, match="Pareto k"):
         assert "unreliable" in rkcal.compare({"a": result}).loc["a", "note"]
 

@@ -10,6 +10,8 @@ import rkcal
 
 @pytest.mark.parametrize("discrepancy", ["rational", "stationary"])
 @pytest.mark.parametrize("constraint", ["scaled", "orthogonal"])
+@pytest.mark.filterwarnings("ignore:The data miss the model")  # scaling leaves this tau too small
+@problems.misses_the_shape
 def test_fit_matches_the_dense_constrained_covariance(constraint, discrepancy):
     nodes = np.linspace(0, 0.8, 801)
     weights = np.r_[1, [4, 2] * 399, 4, 1] / 2400  # Simpson's rule, where rkcal uses Gauss's
@@ -24,6 +26,7 @@ def test_fit_matches_the_dense_constrained_covariance(constraint, discrepancy):
 
 
 @pytest.mark.parametrize("path", ["fit", "sample"])
+@problems.misses_the_shape
 def test_draws_are_orthogonal_to_the_gradients(path):
     t = np.linspace(0, 3, 25)
     y = problems.decay(t, 3, 1.2) + 0.2 * np.sin(3 * t) + 0.03 * np.random.default_rng(0).standard_normal(25)
@@ -83,6 +86,8 @@ def test_an_oscillating_f_stays_in_the_least_squares_basin():
     assert -0.25 < row["lower"] < -0.179 < row["upper"] < -0.1
 
 
+@problems.misses_the_shape
+@pytest.mark.filterwarnings("ignore:The spread of the residuals")  # of the omitted interaction
 def test_several_inputs_and_an_f_known_only_on_the_sites():
     x = problems.surface_data()[0]
     cube = rkcal.design.sobol(4096, 3, 0)

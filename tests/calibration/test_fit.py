@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import rkcal
 
 
+@problems.misses_the_shape
 def test_the_reference_table_to_its_printed_digits(shared):
     text = (shared / "expected" / "README.md").read_text()
     rows = re.findall(r"^\| (gaussian|rational_quadratic) \| (.*) \|$", text, re.MULTILINE)
@@ -74,6 +75,8 @@ NIST = {
 
 
 @pytest.mark.parametrize("name", NIST)
+# Three of these real data sets have patterns that least squares leaves unexplained.
+@pytest.mark.filterwarnings("ignore:The (spread of the )?residuals", "ignore:There are outliers")
 def test_nist_certified_values(shared, name):
     path = shared / "data" / f"nist_{name}.dat"
     certified, sd = np.array(re.findall(r"b\d = +\S+ +\S+ +(\S+) +(\S+)", path.read_text()), float).T
@@ -88,6 +91,7 @@ def test_nist_certified_values(shared, name):
     )
 
 
+@problems.misses_the_shape
 def test_a_linear_model_gives_the_conjugate_posterior():
     x, y, prior = problems.X, problems.Y, pm.Normal.dist(3, 0.05)
     table = (
@@ -132,6 +136,7 @@ def test_the_search_is_global():
         assert result.eta["w"] == pytest.approx(7.3, abs=0.03)
 
 
+@problems.misses_the_shape
 def test_two_equal_modes_are_named():
     with pytest.warns(rkcal.CalibrationWarning, match=r"several modes: .*about 50%.*about 50%"):
         result = rkcal.Calibration(
@@ -140,6 +145,7 @@ def test_two_equal_modes_are_named():
     assert abs(result.eta["a"]) == pytest.approx(3.958**0.5, abs=1e-3)
 
 
+@problems.misses_the_shape
 def test_a_bound_cuts_the_normal():
     whole, cut = (problems.plumlee(eta=(low, 8), discrepancy=None).fit() for low in (0, 3.9))
     mean, sd = whole.summary().iloc[0, :2]

@@ -68,7 +68,7 @@ def test_p_values_are_uniform_or_cautious(n):
     [("right", 0, 0.03), ("outlier of 9σ", 0.85, 1), ("10% noise", 0.85, 1), ("AR(1)", 0.85, 1)],
 )
 def test_rates_of_warnings(fault, least, most):
-    cases = [case for case in residual_checks.all_cases(6) if case.fault == fault]
+    cases = [case for case in residual_checks.all_cases(12) if case.fault == fault]
     distinct = [case._replace(seed=seed) for seed, case in enumerate(cases)]
     assert least <= np.mean([bool(residual_checks.warnings_of(case)) for case in distinct]) <= most
 
@@ -115,6 +115,25 @@ def test_drift_shows_in_the_rows_own_order():
     x = np.random.default_rng(0).permutation(np.repeat(T[::2], 2))
     (note,) = notes(line(2 * x + NOISE + np.linspace(-0.4, 0.4, 40), x))
     assert "in the order of the rows" in note
+
+
+def test_a_missed_shape_is_not_taken_for_drift():
+    x = np.repeat(T[::2], 2)
+    (note,) = notes(line(2 * x + np.sin(x) + NOISE, x))
+    assert "autocorrelated along x" in note
+
+
+def test_a_generous_sigma_is_no_fault_but_a_rigid_discrepancy_is():
+    y = 2 * T + 3 * np.sin(T) + NOISE
+    assert not notes(line(y, discrepancy="rational", sigma=0.5))
+    assert any("autocorrelated" in note for note in notes(line(y, discrepancy="rational", sigma=1, theta=20)))
+
+
+def test_an_outlier_among_exact_rows_is_measured_in_the_given_sigma():
+    y = 2 * T
+    y[0] += 1.5
+    (note,) = notes(line(y, sigma=0.1))
+    assert "row 0: it lies 15 standard deviations" in note
 
 
 def test_what_is_no_fault():

@@ -43,6 +43,7 @@ def reference(request, name, discrepancy):
 
 @pytest.mark.parametrize("discrepancy", MODELS)
 @pytest.mark.parametrize("name", REFERENCE)
+@problems.misses_the_shape
 def test_exact_posteriors(request, name, discrepancy):
     model, expected = reference(request, name, discrepancy)
     assert_posterior(model.sample(**QUIET), *expected)
@@ -121,6 +122,7 @@ def test_a_trend_is_the_same_integrated_out_or_sampled(beta):
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.08)
 
 
+@problems.misses_the_shape
 @pytest.mark.parametrize(
     ("base", "twin"),
     [(pm.Gamma.dist(30, 10), stats.gamma(30, scale=0.1)), (pm.Moyal.dist(3, 0.3), stats.moyal(3, 0.3))],
@@ -147,6 +149,7 @@ def test_a_seed_repeats_on_any_number_of_cores():
 
 
 @pytest.mark.parametrize("missing", [["native_model"], ["native_model", "python_model"]])
+@problems.misses_the_shape
 def test_sampling_survives_a_change_in_nutpie(monkeypatch, missing):
     for name in missing:
         monkeypatch.setattr(_compat, name, lambda *_: None)
@@ -248,6 +251,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     assert threading.active_count() == threads
 
 
+@problems.misses_the_shape
 def test_a_progress_bar_appears_only_when_asked(capsys):
     problems.plumlee(discrepancy=None).sample(**QUIET)
     assert capsys.readouterr() == ("", "")
