@@ -6,6 +6,7 @@ The concepts page follows one problem. A ball falls through air, and the model o
 import argparse
 import contextlib
 import re
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -201,10 +202,13 @@ def main() -> None:
 
     run_readme(folder)
     model = calibration()
-    results = {
-        name: model.replace(**arguments).sample(DRAWS, random_seed=1)
-        for name, (arguments, _) in MODELS.items()
-    }
+    with warnings.catch_warnings():
+        # The model without a discrepancy is rightly warned of, and the page shows why.
+        warnings.filterwarnings("ignore", "The residuals are autocorrelated .* Either f misses")
+        results = {
+            name: model.replace(**arguments).sample(DRAWS, random_seed=1)
+            for name, (arguments, _) in MODELS.items()
+        }
     figures = {
         "discrepancy": discrepancy(),
         "gaussian-process": gaussian_process(),

@@ -108,6 +108,7 @@ def test_a_correction_carries_the_discrepancy_and_a_flat_trend():
     assert result.summary().loc["mu", "mean"] == pytest.approx(expected, abs=0.005)
 
 
+@problems.misses_the_shape
 def test_a_deliberate_limit_on_tau_raises_no_warning_unless_it_leaves_a_misfit():
     assert problems.plumlee(tau=(0, 0.05), sigma=None).fit().summary().loc["tau", "mean"] == pytest.approx(
         0.05, 0.01

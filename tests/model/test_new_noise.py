@@ -77,6 +77,7 @@ def _chosen(monkeypatch):
     monkeypatch.setitem(choice.NOISES, SharedOffset.kind, SharedOffset)
 
 
+@problems.misses_the_shape
 def test_it_is_sampled_exactly():
     slopes, sizes = np.linspace(2, 6, 81), np.linspace(0.01, 1, 34)
     weights = np.zeros(len(slopes))

@@ -24,6 +24,7 @@ def test_the_printout_names_the_engine(changes, name):
     assert f"Engine: {name}." in repr(problems.brief(problems.plumlee().replace(**changes), 10))
 
 
+@problems.misses_the_shape
 def test_a_black_box_sees_only_plain_numbers():
     seen = set()
 
@@ -179,6 +180,7 @@ def test_other_things_than_draws_are_refused(own_draws):
         model.replace(y=problems.pair_data()[1] * 1.01).result(result.idata)
 
 
+@problems.misses_the_shape
 def test_the_table_of_draws_has_the_users_names_first():
     eta = {"beta": (0, 8), "sigma": (0.5, 2), "tau": 1.0}
     model = rkcal.Calibration(lambda x, beta, sigma, tau: beta * x**sigma * tau, X, Y, eta, trend="constant")
@@ -206,6 +208,7 @@ def test_the_log_prior_is_each_priors_own_density():
     np.testing.assert_allclose(found["theta"], stats.lognorm.logpdf(draws["theta"], 1, scale=0.4))
 
 
+@problems.misses_the_shape
 def test_arviz_measures_prior_sensitivity():
     arviz = _compat.arviz()
     if arviz.__version__.startswith("0."):

@@ -63,6 +63,7 @@ def by_quadrature(f, low, high, sigma):
         pytest.param(lambda x, eta: (eta if eta < 4 else eta - 0.15) * x, id="a jump"),
     ],
 )
+@problems.misses_the_shape
 def test_a_rough_f_still_gets_its_exact_posterior(f):
     model = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3)
     assert_posterior(model.sample(2000, 500, **QUIET), *by_quadrature(f, 3, 5, 0.3))
@@ -81,7 +82,8 @@ def crashing(x, eta):
 def test_failures_are_rejected_and_reported_once(f, cause):
     with pytest.warns(rkcal.CalibrationWarning) as caught:
         result = rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None, sigma=0.3).sample(2000, 300, **QUIET)
-    (message,) = (str(warning.message) for warning in caught)
+    message, missed_shape = (str(warning.message) for warning in caught)
+    assert "autocorrelated" in missed_shape
     assert all(part in message for part in ["f failed", "eta[0]=", cause])
     assert_posterior(result, *by_quadrature(problems.line, 3, 4.1, 0.3))
 
