@@ -33,6 +33,11 @@ results = {
 for result in results.values():
     print(f"\n{result}\n\n{result.summary().round(3)}")
 
+print(
+    "\nThe warning about row 3 is right. Its pressure, 0.03 mmHg, is tabulated to one digit, so rounding alone"
+    "\ncan put it 17% out. A sigma for each row would allow for that."
+)
+
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 rkcal.plot.prediction(results["RK-KOH"], ax=left)
 rkcal.plot.discrepancy(results, ax=right)

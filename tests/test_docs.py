@@ -49,7 +49,8 @@ def test_the_only_other_block_is_the_two_commands():
 
 def test_the_quickstart_finds_mercurys_constants(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    table = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["results"]["RK-KOH"].summary()
+    with pytest.warns(rkcal.CalibrationWarning, match="outlier in row 3"):  # which the demo explains
+        table = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["results"]["RK-KOH"].summary()
     assert table.loc["eta[H]", ["mean", "sd"]].tolist() == pytest.approx(
         [61.7, 1.5], abs=0.5
     )  # by coarse quadrature
