@@ -17,6 +17,7 @@ from rkcal.simulators.differences import Differences
 _MOST_CURVED = 8  # η; f's second derivatives cost the square of their number in calls
 _CURVATURE_STEP = 1e-3  # of the posterior's sd
 _WELL_CURVED = 0.1  # the whole Hessian must be at least this share of M in every direction
+_LEAST_POLE = 1e-3  # in 1 − α: a finite density comes to far less, since a pinned value is so near its bound
 _BEST_CONDITION = 1e8  # of M's factor, beyond which a direction's scale is the data's and not the prior's
 
 
@@ -48,6 +49,11 @@ class _Spectrum(NamedTuple):
     covariance_factor: Array  # a column for each axis
     identified: Mask  # the axes that the data determine
     log_determinant: float
+
+
+def _outward(pull: float, direction: float) -> float:
+    """The pull if it has this direction's sign, and else zero."""
+    return pull if pull * direction > 0 else 0.0
 
 
 class MarginalObjective:
@@ -82,15 +88,34 @@ class MarginalObjective:
         sd = np.linalg.norm(spectrum.covariance_factor, axis=1)
         objective = white @ white + self.penalty.value + spectrum.log_determinant
         objective += self._hyperprior_term(self.point.v)[0] - 2 * whitener.log_normaliser
+        pull = np.where(self.moving, 0, downhill * sd)
+        for position in np.flatnonzero(~self.moving).tolist():
+            excess = self._spike_excess(position, sd[position])
+            if excess:  # it is the prior that holds the parameter there, so only the data's pull counts
+                objective += 2 * excess
+                pull[position] = _outward(white_J[:, position] @ white * sd[position], pull[position])
         return Mode(
             v=self.point.v,
             values=self.point.values,
             jacobian=self.J,
             covariance_factor=spectrum.covariance_factor,
-            pull=np.where(self.moving, 0, downhill * sd),
+            pull=pull,
             objective=float(objective),
             differences=self.fitting.differences,
         )
+
+    def _spike_excess(self, position: int, sd: float) -> float:
+        """The log of a prior's density at a pinned parameter over its mean within one sd, if it has a pole there.
+
+        The density then goes as the distance to the power α − 1, with α < 1, as in a gamma prior of that shape.
+        Its height at the bound says nothing of the mode's mass. Zero for any other prior.
+        """
+        prior, value = self.fitting.priors.each[position], self.point.v[self.fitting.indices[position]]
+        offset = min(value - prior.low, value - prior.high, key=abs)
+        power = prior.log_density(value)[1] * offset
+        if not -1 < power < -_LEAST_POLE:
+            return 0.0
+        return max(float(np.log1p(power) - power * np.log(sd / abs(offset))), 0.0)
 
     def measure_tilt(self, whitener: Whitener) -> None:
         """M changes as η follows the hyperparameters. Measure by how much, from f's second derivatives."""

@@ -7,7 +7,7 @@ import numpy as np
 from rkcal.core.sites import Sites
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
-from rkcal.priors.reading import read_each
+from rkcal.priors.reading import read_each, refuse_diffuse
 
 FLOOR = 1e-6  # of sd(y), for τ and σ: at zero, an exact fit would make the posterior improper
 _FLOOR_OF_MEDIAN = 1e-3  # a prior that lies lower still keeps nearly all of its mass
@@ -32,11 +32,13 @@ def read_amplitude(given: Any, name: str, output: str, scale: float, zero_allowe
 
 
 def positive(joint: Joint, name: str, floor: float = 0.0) -> Joint:
-    """The same priors, cut at `floor`. Any that allows negative values is refused."""
+    """The same priors, cut at `floor`. Any that allows negative values, or has no scale, is refused."""
     for prior in joint.each:
         if prior.low < 0 or prior.high <= 0:
             raise ValueError(
                 f"{name} must be positive, but its prior is {prior}. Use a range from 0 up, or a distribution "
                 "such as pm.HalfNormal.dist or pm.LogNormal.dist."
             )
+        if not prior.distribution.light_tail:  # mass that is heaped at zero does no harm on a log scale
+            refuse_diffuse(prior, name)
     return Joint.of(prior.within(min(floor, _FLOOR_OF_MEDIAN * prior.median)) for prior in joint.each)

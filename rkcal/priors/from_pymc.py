@@ -100,7 +100,9 @@ def _built_in(family: str, parameters: list[Array], shape: Shape, name: str) -> 
     each = []
     for index in np.ndindex(shape):
         prior = Prior.of(family, *(float(parameter[index]) for parameter in parameters))
-        if not (prior.low < prior.high and prior.spread > 0):  # SciPy gives NaN for bad parameters
+        with np.errstate(all="ignore"):  # the quantiles of a diffuse prior may overflow
+            valid = prior.low < prior.high and prior.spread > 0  # SciPy gives NaN for bad parameters
+        if not valid:
             raise ValueError(f"The prior of {name}, {prior}, has parameters outside their range.")
         each.append(prior)
     return Joint.of(each)

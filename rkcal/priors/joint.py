@@ -74,8 +74,8 @@ class Joint:
     @cached_property
     def bounds(self) -> Bounds:
         """Each element's range, narrowed slightly where the density may be zero or infinite at its ends."""
-        low = np.array([prior.low + _margin(prior) for prior in self.each])
-        high = np.array([prior.high - _margin(prior) for prior in self.each])
+        low = np.array([prior.low + _margin(prior, 0) for prior in self.each])
+        high = np.array([prior.high - _margin(prior, 1) for prior in self.each])
         return Bounds(low, high)
 
     @cached_property
@@ -141,11 +141,12 @@ class Joint:
         return cls(each, np.reshape(state["correlation"], (len(each), len(each))))
 
 
-def _margin(prior: Prior) -> float:
-    """How far inside its range a value must stay for the log density to be finite."""
+def _margin(prior: Prior, end: int) -> float:
+    """How far inside its lower (0) or upper (1) end a value must stay for the log density to be finite."""
     if prior.family in ("uniform", "fixed"):
         return 0.0
-    margin = _MARGIN_PER_SPREAD * prior.spread
+    # A long tail on the far side inflates the spread, and says nothing of the mass near this end.
+    margin = _MARGIN_PER_SPREAD * min(prior.spread, abs(prior.median - prior.distribution.support()[end]))
     return max(margin, _MARGIN_PER_MEDIAN * abs(prior.median)) if margin > 0 else 0.0
 
 

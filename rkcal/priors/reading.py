@@ -19,6 +19,9 @@ from rkcal.priors.prior import Prior
 
 _ACCEPTED_FORMS = "a (low, high) tuple, a PyMC .dist(), or a number to hold it fixed"
 
+_BULK = (0.16, 0.84)
+_MOST_DECADES = 20  # that the bulk may span. Gamma(0.1, 0.1) has 7, and Gamma(0.01, 0.01) has 72.
+
 
 def read_eta(eta: Any) -> Parameters:
     """The simulator's parameters from the user's `eta`.
@@ -36,9 +39,9 @@ def read_eta(eta: Any) -> Parameters:
         return _read_named_eta(eta)
     if is_listed(eta):
         refuse_bare_pair(eta, "eta", " To hold two parameters fixed, name them in a dict.")
-        joint = Joint.of(read_prior(entry, f"eta[{i}]")[0] for i, entry in enumerate(eta))
+        joint = Joint.of(_read_searched(entry, f"eta[{i}]")[0] for i, entry in enumerate(eta))
         return Parameters(joint, {"eta": (len(joint),)}, named=False)
-    joint, shape = read_prior(eta, "eta")
+    joint, shape = _read_searched(eta, "eta")
     return Parameters(joint, {"eta": shape}, named=False)
 
 
@@ -106,6 +109,23 @@ def refuse_bare_pair(given: Any, name: str, also: str = "") -> None:
         )
 
 
+def refuse_diffuse(prior: Prior, name: str) -> None:
+    """Refuse a prior that has no scale at which a search or a sampler could work."""
+    if prior.family in ("fixed", "uniform"):
+        return
+    with np.errstate(all="ignore"):
+        bulk = prior.quantile(_BULK)
+        decades = [
+            np.ptp(np.log10(np.abs(bulk - end))) for end in (prior.low, prior.high) if np.isfinite(end)
+        ]
+    if not (np.isfinite(bulk).all() and all(span < _MOST_DECADES for span in decades)):
+        raise ValueError(
+            f"The prior of {name}, {prior}, spreads its central 68% over more than {_MOST_DECADES} orders of "
+            f"magnitude, from {bulk[0]:.2g} to {bulk[1]:.2g}. That is not vague: nearly all of its mass is at "
+            "extreme values. Give a range, or a wide prior such as pm.LogNormal.dist(np.log(guess), 3)."
+        )
+
+
 def is_symbolic(value: object) -> bool:
     """Whether this is a PyTensor variable, without importing PyTensor."""
     return any(base.__module__.startswith("pytensor.graph") for base in type(value).__mro__)
@@ -138,6 +158,14 @@ def _read_range(ends: tuple[float, float], name: str) -> Prior:
     raise ValueError(f"The bounds of {name} need low < high, but are ({low}, {high}). {advice}")
 
 
+def _read_searched(given: object, name: str) -> tuple[Joint, Shape]:
+    """As `read_prior`, for a parameter that the search must find within its prior."""
+    joint, shape = read_prior(given, name)
+    for prior in joint.each:
+        refuse_diffuse(prior, name)
+    return joint, shape
+
+
 def _read_named_eta(eta: Mapping[str, object]) -> Parameters:
     """Parameters that f takes as keywords, from a prior for each keyword."""
     if not all(isinstance(key, str) for key in eta):
@@ -145,7 +173,7 @@ def _read_named_eta(eta: Mapping[str, object]) -> Parameters:
     joints = []
     shapes = {}
     for key, given in eta.items():
-        joint, shape = read_prior(given, f"eta[{key!r}]")
+        joint, shape = _read_searched(given, f"eta[{key!r}]")
         joints.append(joint)
         shapes[key] = shape
     return Parameters(Joint.of(joints), shapes, named=True)
