@@ -1,6 +1,9 @@
 """`Result.closest`: project each draw of reality onto f (Xie and Xu 2021)."""
 
+import itertools
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -23,6 +26,13 @@ from rkcal.samplers.convergence import Convergence
 _MOST_DRAWS = 4000  # longer chains are thinned
 _HINTS = 4  # draws of η from which the search also starts
 _BLOCKED = 0.025  # of the draws: more would move an end of the 95% interval
+_MOST_STEPS = 20 * _MOST_DRAWS  # of all descents together. A draw that needs f itself takes about five.
+_FEW_DRAWS = 200  # where that is not enough
+_WHOLE_PRIOR = (0.1, 0.9)  # a 95% interval that holds these quantiles of a prior has learnt next to nothing
+
+
+class _OverBudget(Exception):
+    """The projection has used all the calls of f that it was allowed."""
 
 
 def eta_rows(problem: Problem) -> list[str]:
@@ -45,9 +55,8 @@ def closest_table(posterior: Posterior, rows: Array | None, level: float) -> pd.
         raise ValueError(
             "f no longer gives the values that it was calibrated with. Restore it, or calibrate again."
         )
-    chosen = _thinned(posterior)
     with np.errstate(all="ignore"):
-        found = _project(posterior, _region(posterior, rows), chosen.ravel())
+        chosen, found = _within_budget(posterior, _region(posterior, rows))
     _warn_of(found, eta_rows(problem))
     lower, upper = np.quantile(found.eta, [(1 - level) / 2, (1 + level) / 2], axis=0)
     sd = found.eta.std(axis=0, ddof=min(chosen.size - 1, 1))
@@ -62,10 +71,47 @@ def closest_table(posterior: Posterior, rows: Array | None, level: float) -> pd.
     return table.join(Convergence.of(problem, replace(posterior.draws, v=v, geomean=geomean)).table)
 
 
-def _thinned(posterior: Posterior) -> Index:
-    """Rows of `posterior.flat`, as (chain, draw)."""
+def _within_budget(posterior: Posterior, region: Region) -> tuple[Index, Nearest]:
+    """The draws that were projected, and their η: many, or a few if more would be useless or too much work."""
+    problem = posterior.problem
+    many, few = _thinned(posterior, _MOST_DRAWS), _thinned(posterior, _FEW_DRAWS)
+    pilot = cache(lambda: _project(posterior, region, few.ravel(), np.inf))
+    uninformed = _uninformed(problem, pilot().eta) if _beyond_data(problem, region) else []
+    if uninformed:
+        warn(
+            "These rows reach beyond the data, and reality is so uncertain there that closest() gives nearly "
+            f"the whole prior of {listing(uninformed)}. It stopped at {few.size} draws. Use rows inside the "
+            "range of the data."
+        )
+    elif many.size > few.size:
+        calls_per_step = 2 * len(problem.layout.free_eta) + 2
+        with suppress(_OverBudget):
+            return many, _project(posterior, region, many.ravel(), _MOST_STEPS * calls_per_step)
+        warn(
+            f"The closest eta is so hard to find on these rows that closest() used only {few.size} draws, so "
+            "the ends of its intervals are rough. Narrower priors, or more rows among the data, make it easier."
+        )
+    return few, pilot()
+
+
+def _beyond_data(problem: Problem, region: Region) -> bool:
+    """Whether any row lies outside the box that the sites span."""
+    sites = problem.sites.rows
+    return bool(np.any((region.rows < sites.min(axis=0)) | (region.rows > sites.max(axis=0))))
+
+
+def _uninformed(problem: Problem, eta: Array) -> list[str]:
+    """The labels of the free η whose draws, one in each row, range over nearly their whole priors."""
+    priors = problem.parameters.priors.take(problem.layout.free_eta).each
+    low, high = np.transpose([prior.quantile(_WHOLE_PRIOR) for prior in priors])
+    lower, upper = np.quantile(eta, [0.025, 0.975], axis=0)
+    return np.array(eta_rows(problem))[(lower <= low) & (high <= upper)].tolist()
+
+
+def _thinned(posterior: Posterior, most: int) -> Index:
+    """About so many rows of `posterior.flat`, as (chain, draw)."""
     chains, length = posterior.v.shape[:2]
-    stride = -(-chains * length // _MOST_DRAWS)
+    stride = -(-chains * length // most)
     return np.arange(chains * length).reshape(chains, length)[:, ::stride]
 
 
@@ -82,12 +128,20 @@ def _region(posterior: Posterior, rows: Array | None) -> Region:
     return region
 
 
-def _project(posterior: Posterior, region: Region, chosen: Index) -> Nearest:
+def _project(posterior: Posterior, region: Region, chosen: Index, most_calls: float) -> Nearest:
+    """Raises `_OverBudget` rather than call f more often than that."""
     problem = posterior.problem
     rng = own_stream()
     own = posterior.flat[chosen][:, problem.layout.free_eta]
     with progress("Finding the closest eta", show=None) as bar:
-        f = WeightedF(problem, region, bar.update)
+        calls = itertools.count(1)
+
+        def tick() -> None:
+            bar.update()
+            if next(calls) > most_calls:
+                raise _OverBudget
+
+        f = WeightedF(problem, region, tick)
         hints = _hints(posterior, f, own)
         targets = _usable(f.weigh(Predictor(posterior, region.rows, "reality").draws(chosen, rng)))
         found = nearest(f, targets, own, hints)
