@@ -43,7 +43,8 @@ class Calibration:
     A model never changes after it is built.
 
     Every result tests its residuals for misfit, outliers, uneven spread and autocorrelation, and warns of what
-    it finds. A right model gets such a warning about once in a hundred data sets, or less.
+    it finds. A right model gets such a warning about once in a hundred data sets, or less. A discrepancy
+    absorbs smooth autocorrelation, which then widens the intervals and gets no warning.
 
     Parameters
     ----------

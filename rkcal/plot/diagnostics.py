@@ -23,11 +23,13 @@ from rkcal.plot.canvas import (
     panels,
 )
 from rkcal.plot.validation import EXPECTED, EXPECTED_LABEL, Cloud, draw_clouds, residual_panel
+from rkcal.results.fit_checks import Outlier, named_outliers
 from rkcal.results.residuals import orderings, residuals_of
 
 _MOST_LAGS = 20
 _ROWS_PER_LAG = 4  # longer lags have too few pairs to read
 _BAND_POINTS = 200
+_MOST_LABELS = 5  # of outliers in a panel; more would hide each other
 
 
 class _Shown(NamedTuple):
@@ -38,6 +40,7 @@ class _Shown(NamedTuple):
     predicted: Array
     standardised: Array
     autocorrelations: dict[str | None, Array]  # from lag 1, for each of the `orderings`
+    outliers: list[Outlier]
 
     def cloud(self, along: Array) -> Cloud:
         return Cloud(self.entry.name, self.entry.colour, along, self.standardised)
@@ -50,8 +53,10 @@ def residuals(results: Results) -> Figure:
     of the whitened residuals, since a discrepancy correlates the leave-one-out ones even in a right model.
     Each output gets its own panels. A right model leaves no pattern, and 95% of the points in the grey.
 
-    These are the residuals that the warnings come from: at the mode, or at a central draw, with η and the trend
-    integrated out. `loo` averages over all the draws instead.
+    The residuals are taken at the mode, or at a central draw, with η and the trend integrated out. `loo` averages
+    over all the draws instead. They are in units of the fitted model's sd, which an outlier inflates. A warning
+    measures an outlier by the scatter of the other rows alone, so its number can be far larger than the point's
+    height. The worst outliers are labelled with their rows and that number.
     """
     found = entries(results)
     problem = found[0].problem
@@ -65,6 +70,7 @@ def residuals(results: Results) -> Figure:
         _against_inputs(along, shown)
         clouds = [one.cloud(one.predicted) for one in shown]
         legend |= residual_panel(by_prediction, clouds, f"predicted {name}")
+        _label_outliers(by_prediction, shown)
         legend |= _quantiles(quantiles, shown)
         _autocorrelation(lags, shown)
         if len(by_output) > 1:
@@ -83,13 +89,14 @@ def _shown(entry: Entry) -> list[_Shown]:
             raise ValueError(
                 "There are no residuals to plot: f or the covariance now fails at a central draw."
             )
-        for span in found.whitener.spans:
+        for output, span in zip(entry.problem.outputs, found.whitener.spans, strict=True):
             rows, white = found.whitener.rows[span], found.white[span]
             orders = orderings(entry.problem, rows, found.observed[span])
             correlations = {name: _correlations(white[order]) for name, order in orders.items()}
             known = np.isfinite(found.standardised[span])
             predicted, standardised = found.predicted[span][known], found.standardised[span][known]
-            shown.append(_Shown(entry, rows[known], predicted, standardised, correlations))
+            outliers = named_outliers(entry.problem, output, found)
+            shown.append(_Shown(entry, rows[known], predicted, standardised, correlations, outliers))
     return shown
 
 
@@ -110,6 +117,25 @@ def _against_inputs(axes: list[Axes], shown: tuple[_Shown, ...]) -> None:
             sites = one.entry.problem.sites
             clouds.append(one.cloud(sites.rows[sites.of_row[one.rows], column]))
         residual_panel(ax, clouds, input_name(problem, column))
+
+
+def _label_outliers(ax: Axes, shown: tuple[_Shown, ...]) -> None:
+    """In the panel against the prediction. Each label lies on the side of its point that has more room."""
+    middle = np.mean(ax.get_xlim())
+    for one in shown:
+        for outlier in one.outliers[:_MOST_LABELS]:
+            for i in np.flatnonzero(one.rows == outlier.row):
+                on_left = one.predicted[i] > middle
+                ax.annotate(
+                    literal(f"{outlier.name}: {outlier.size:.3g} sd of the rest", 40),
+                    (one.predicted[i], one.standardised[i]),
+                    xytext=(-5 if on_left else 5, 0),
+                    textcoords="offset points",
+                    ha="right" if on_left else "left",
+                    va="center",
+                    color=one.entry.colour,
+                    fontsize="small",
+                )
 
 
 def _quantiles(ax: Axes, shown: tuple[_Shown, ...]) -> Legend:

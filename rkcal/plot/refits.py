@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from rkcal._feedback import check_choice, progress
+from rkcal._tables import Table
 from rkcal.calibration import Calibration
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
@@ -17,6 +18,7 @@ from rkcal.inference.stability import (
     with_form,
 )
 from rkcal.model.problem import Problem
+from rkcal.model.quantities import has_unit, in_unit_of
 from rkcal.plot.canvas import (
     COLOURS,
     Legend,
@@ -37,6 +39,7 @@ _SIZES = 12  # values of τ after zero
 _LEAST_SIZE = 0.003  # in sds of y
 _BEYOND_FITTED = 3  # the default values of τ reach at least this factor to each side of the fitted one
 _MARKERS = {"rational": "o", "stationary": "s"}
+_DOTS = {"rational": (0, (1, 3)), "stationary": (2, (1, 3))}  # out of step, so neither line hides the other
 
 
 def stability(
@@ -50,14 +53,14 @@ def stability(
 ) -> Figure:
     """How η depends on what is assumed of the discrepancy, for KOH and RK-KOH.
 
-    It takes a result or a `Calibration`, and refits it at each value.
+    It takes a result or a `Calibration`, and refits it at each value. Values with a unit are converted.
 
     Parameters
     ----------
     over
         `"theta"` shows the paper's empirical-Bayes estimate against the length scale θ, beside least squares.
         `"tau"` shows the estimate and 95% interval of `fit()` as the size τ of the model's error grows from
-        zero, and marks the fitted τ unless the model holds it fixed.
+        zero, and marks the fitted τ if it lies among the values tried.
     theta
         The values to try: in the input's units, or with several inputs as shares of their ranges.
         By default they run from 0.02 to 1.5 ranges.
@@ -79,7 +82,9 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
     free, sites = free_parameters(problem), problem.sites
     one_input = len(problem.inputs) == 1
     unit = sites.span[0] if one_input else 1.0
-    grid = _LENGTHS * unit if theta is None else np.asarray(theta, dtype=float)
+    grid = _LENGTHS * unit
+    if theta is not None:
+        grid = _plain(theta, "theta", problem.x if one_input else None, sites.active[0])
     if grid.ndim != 1 or not np.all((grid > 0) & np.isfinite(grid)):
         raise ValueError(f"theta must be a list of positive numbers, not {theta!r}.")
     forms = {form: with_form(problem, form) for form in _MARKERS}
@@ -116,8 +121,8 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
 
 def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progressbar: bool) -> Figure:
     free = free_parameters(problem)
-    grid = None if tau is None else _read_sizes(tau)
     one_output = len(problem.outputs) == 1
+    grid = None if tau is None else _read_sizes(tau, problem.y if one_output else None)
     units = np.ones(1) if one_output else np.array(problem.scales)
     forms = {form: with_form(problem, form) for form in _MARKERS}
     estimated = problem.layout.is_free[problem.layout.tau]
@@ -134,6 +139,8 @@ def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progre
                 curves[form].append(_estimate_and_interval(own, value * units))
                 bar.update()
 
+    marked = {form: sizes[(grid[0] <= sizes) & (sizes <= grid[-1])] for form, sizes in fitted.items()}
+    least = np.concatenate([grid[grid > 0], *marked.values()]).min(initial=np.inf)
     figure, axes = panels(len(free), ax)
     legend: Legend = {}
     along = f"size τ of the error in {output_name(problem, 0)}" if one_output else "size τ / sd of the output"
@@ -144,18 +151,32 @@ def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progre
             (line,) = panel.plot(grid, estimate, color=colour, marker=_MARKERS[form], markersize=3)
             band = panel.fill_between(grid, lower, upper, facecolor=(colour, 0.12), edgecolor=(colour, 0.6))
             legend[f"{own.title()}, 95% interval"] = (band, line)
-            for size in fitted[form]:
-                legend[f"τ fitted by {own.title()}"] = panel.axvline(size, color=colour, linestyle=":")
+            for size in marked[form]:
+                legend[f"τ fitted by {own.title()}"] = panel.axvline(
+                    size, color=colour, linestyle=_DOTS[form]
+                )
         if grid.any():  # logarithmic, but for a linear stretch that reaches zero
-            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(grid[grid > 0][0])), linscale=0.4)
+            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.4)
         if not grid[0]:
             panel.set_xlim(left=0)
         panel.set(xlabel=literal(along, 40), ylabel=literal(f"estimate of {name}", 28))
     return finish(figure, ax, legend)
 
 
-def _read_sizes(tau: ArrayLike) -> Array:
-    grid = np.asarray(tau, dtype=float)
+def _plain(given: ArrayLike, name: str, data: Table | None, column: int) -> Array:
+    """The values to try, in the unit of a column of `data`. Without `data` they are shares, and have no unit."""
+    if data is not None:
+        return np.asarray(in_unit_of(given, name, data, column), dtype=float)
+    if has_unit(given):
+        shares = "each input's range" if name == "theta" else "each output's sd"
+        raise ValueError(
+            f"{name} has a unit, but in this model it lists shares of {shares}. Give plain numbers."
+        )
+    return np.asarray(given, dtype=float)
+
+
+def _read_sizes(tau: ArrayLike, y: Table | None) -> Array:
+    grid = _plain(tau, "tau", y, 0)
     if grid.ndim != 1 or not grid.size or not np.all((grid >= 0) & np.isfinite(grid)):
         raise ValueError(f"tau must be a list of numbers from 0 up, not {tau!r}.")
     return np.sort(grid)

@@ -5,6 +5,7 @@ rate equally, by Bonferroni's rule. Every other condition here can only hold a w
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -30,6 +31,12 @@ _SLIGHT_CORRELATION = 0.1
 _LOOK = "Look at rkcal.plot.residuals."
 
 
+class Outlier(NamedTuple):
+    row: int  # of y
+    name: str  # such as "row 3", by the user's labels
+    size: float  # in sds, as the warning gives it
+
+
 def doubts_about_fit(posterior: Posterior) -> list[str]:
     """A warning for each test that the residuals fail."""
     problem = posterior.problem
@@ -38,6 +45,11 @@ def doubts_about_fit(posterior: Posterior) -> list[str]:
         if residuals is None:
             return ["The fit could not be checked: f or the covariance now fails at a central draw."]
         return [doubt for output in problem.outputs for doubt in _OutputChecks(problem, output, residuals)]
+
+
+def named_outliers(problem: Problem, output: Output, residuals: Residuals) -> list[Outlier]:
+    """Those that the warnings name in one output, with the worst first."""
+    return _OutputChecks(problem, output, residuals).named_outliers()
 
 
 class _OutputChecks:
@@ -55,13 +67,10 @@ class _OutputChecks:
         self.sigma_is_given = not problem.layout.is_free[output.indices.noise].any()
 
     def __iter__(self) -> Iterator[str]:
-        if not self.residuals.v[self.output.indices.noise].any():
-            return  # exact data have no noise to test
         exact_rows = self.output.noise.exact_rows()
-        if len(exact_rows):
+        if self._has_noise and len(exact_rows):
             yield self._of_exact_rows(exact_rows)
-            return  # they distort every residual
-        if self.residuals.freedom(self.span) < 1 / 2:
+        if not self._testable:
             return
         # The other tests go without the outliers, so that one fault does not set them all off.
         apart = significance.outliers(self.residuals, self.span, self.rate)
@@ -80,6 +89,24 @@ class _OutputChecks:
         # An outlier distorts the discrepancy's hyperparameters, which leaves a pattern of its own.
         if can_show_patterns and not (has_outliers and self.problem.processes):
             yield from self._of_autocorrelation(regression, kept)
+
+    def named_outliers(self) -> list[Outlier]:
+        if not self._testable:
+            return []
+        found = self._beyond_the_noise(significance.outliers(self.residuals, self.span, self.rate))
+        rows, sizes = self.residuals.whitener.rows[found.positions], self._sizes(found)
+        return [Outlier(int(rows[i]), self._rows(rows[[i]]), float(sizes[i])) for i in np.argsort(-sizes)]
+
+    @property
+    def _has_noise(self) -> bool:
+        return bool(self.residuals.v[self.output.indices.noise].any())
+
+    @property
+    def _testable(self) -> bool:
+        """Exact data have no noise to test, and a few exact rows distort every residual."""
+        if not self._has_noise or len(self.output.noise.exact_rows()):
+            return False
+        return self.residuals.freedom(self.span) >= 1 / 2
 
     @property
     def _normal_limit(self) -> float:
@@ -113,11 +140,14 @@ class _OutputChecks:
             return found
         return significance.Outliers(found.positions[:0], found.sizes[:0], residuals)
 
+    def _sizes(self, outliers: significance.Outliers) -> Array:
+        if self.sigma_is_given:  # the other rows may scatter far less than it, or not at all
+            return np.fmin(outliers.sizes, np.abs(self.residuals.standardised[outliers.positions]))
+        return outliers.sizes
+
     def _of_outliers(self, outliers: significance.Outliers) -> str:
         rows = self._rows(self.residuals.whitener.rows[outliers.positions])
-        size = outliers.sizes.max()
-        if self.sigma_is_given:  # the other rows may scatter far less than it, or not at all
-            size = min(size, np.nanmax(np.abs(self.residuals.standardised[outliers.positions])))
+        size = self._sizes(outliers).max()
         if len(outliers.positions) == 1:
             finding = f"There is an outlier in {rows}{self.of_output}: it lies"
             them = "it"

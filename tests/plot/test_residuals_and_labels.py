@@ -1,8 +1,10 @@
 import re
 
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pint
 import problems
 import pytest
 from matplotlib.text import Text
@@ -46,6 +48,30 @@ def test_residuals_fill_every_panel(model, count):
     figure = plot.residuals({"a": result, "b": result})
     figure.draw_without_rendering()
     assert [np.isfinite(ax.lines[0].get_ydata()).any() for ax in figure.axes] == [True] * count
+
+
+def test_an_outlier_is_labelled_as_the_warning_names_it():
+    y = pd.Series(4 * X + np.random.default_rng(0).normal(0, 0.1, 17), index=list("abcdefghijklmnopq"))
+    y["h"] += 2
+    with pytest.warns(rkcal.CalibrationWarning, match="outlier in row h") as caught:
+        result = rkcal.Calibration(problems.line, X, y, (0, 8), discrepancy=None).fit()
+    size = re.search(r"lies (\S+) standard", str(caught[0].message))[1]
+    panel = plot.residuals(result).axes[1]
+    (label,) = panel.texts
+    assert label.get_text() == f"row h: {size} sd of the rest"
+    assert label.xy == tuple(panel.lines[0].get_xydata()[7])
+
+
+@pytest.mark.parametrize("quantity", [u.Quantity, pint.UnitRegistry().Quantity], ids=["astropy", "pint"])
+def test_stability_converts_units(quantity):
+    model = rkcal.Calibration(problems.line, quantity(X, "s"), quantity(Y, "V"), (0, 8))
+    lengths = plot.stability(model, theta=quantity([200, 300], "ms"))
+    assert lengths.axes[0].lines[0].get_xdata() == pytest.approx([0.2, 0.3])
+    sizes = plot.stability(model, over="tau", tau=quantity([1, 2], "mV"))
+    assert sizes.axes[0].lines[0].get_xdata() == pytest.approx([0.001, 0.002])
+    assert not [text for text in sizes.findobj(Text) if "fitted" in text.get_text()]  # it is far larger
+    with pytest.raises(ValueError, match="cannot be converted"):
+        plot.stability(model, over="tau", tau=quantity([1, 2], "s"))
 
 
 def test_a_users_legend_is_kept_and_the_level_is_exact():
