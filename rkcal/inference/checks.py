@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from rkcal._feedback import listing
-from rkcal.core import Array
+from rkcal.core import Array, Index
+from rkcal.inference import conflict
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
 from rkcal.model.covariance import Whitener
@@ -25,6 +26,8 @@ _FAILURE_PROBES = 200
 _NEAR_FLOOR = 3  # times the floor
 # A prior of θ is out of scale if nearly all of it lies beyond these multiples of the input's range.
 _SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-4, 1e3
+
+_IF_PLAUSIBLE = "If such values are plausible, widen the priors; if not, check f and its units."
 
 
 def of_unseen_modes(modes: Modes) -> list[str]:
@@ -61,17 +64,39 @@ def _several_modes(modes: Modes, consequence: str) -> list[str]:
 
 
 def of_bounds(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
-    layout, observed = problem.layout, problem.observed
-    pulls = mode.pull[layout.positions(layout.free_eta, layout.searched)]
-    for i, pull in zip(layout.free_eta, pulls, strict=True):
-        if abs(pull) > _HARD_PULL and abs(typical[i] - mode.v[i]) < problem.priors.each[i].spread / 2:
-            yield (
-                f"eta[{problem.parameters.names[i]}] is piled against its {'upper' if pull > 0 else 'lower'} "
-                f"bound, {mode.v[i]:.6g}: the data pull it well past. Widen its prior, or check f and its units."
-            )
+    """Of priors that keep η from where the data would have it."""
+    observed = problem.observed
+    yield from list(_of_piles(problem, mode, typical)) or _of_hidden_conflict(problem, mode)
     ratio = np.linalg.norm(mode.values[observed]) / (np.linalg.norm(problem.means[observed]) + 1e-300)
     if mode.pull.any() and not problem.trend.terms and 0 < ratio < _FAR_TOO_SMALL:
         yield f"At its best, f is about {1 / ratio:.0f} times smaller than y. Check the units of x, y and eta."
+
+
+def _of_piles(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
+    layout = problem.layout
+    pulls = mode.pull[layout.positions(layout.free_eta, layout.searched)]
+    for i, pull in zip(layout.free_eta, pulls, strict=True):
+        prior = problem.priors.each[i]
+        if abs(pull) > _HARD_PULL and abs(typical[i] - mode.v[i]) < prior.spread / 2:
+            side, bound = ("upper", prior.high) if pull > 0 else ("lower", prior.low)
+            yield (
+                f"eta[{problem.parameters.names[i]}] is piled against its {side} bound, {bound:.6g}: the data "
+                "pull it well past. Widen its prior, or check f and its units."
+            )
+
+
+def _of_hidden_conflict(problem: Problem, mode: Mode) -> Iterator[str]:
+    for rival in conflict.beyond_priors(problem, mode):
+        yield (
+            f"The data conflict with {_priors_of(problem, rival.excluded)}, and the discrepancy makes up the "
+            f"difference. Near {problem.parameters.describe(rival.eta)}, f's residuals would be about "
+            f"{rival.closer:.3g} times smaller than the priors allow. {_IF_PLAUSIBLE}"
+        )
+
+
+def _priors_of(problem: Problem, indices: Index) -> str:
+    names = listing(f"eta[{problem.parameters.names[i]}]" for i in indices)
+    return f"the {'priors' if len(indices) > 1 else 'prior'} of {names}"
 
 
 def of_estimates(problem: Problem, typical: Array, hyperpriors: bool) -> Iterator[str]:
@@ -141,12 +166,27 @@ def _of_lengths(problem: Problem, output: Output) -> Iterator[str]:
 
 
 def of_search(modes: Modes) -> list[str]:
-    if modes.sure:
-        return []
-    return [
-        "The fit has many local optima in eta, and the search ran out of time before it could be sure of the "
-        "best, so this result may be at the wrong one. Narrow eta's priors, above all those of any frequency."
-    ]
+    """Of better fits than this result's: one that the search found, or any that it may have missed."""
+    notes = [_of_outweighed(modes.problem, rival) for rival in conflict.outweighed(modes)]
+    if not modes.sure:
+        notes.append(
+            "The fit has many local optima in eta, and the search ran out of time before it could be sure of the "
+            "best, so this result may be at the wrong one. Narrow eta's priors, above all those of any frequency."
+        )
+    return notes
+
+
+def _of_outweighed(problem: Problem, rival: conflict.Rival) -> str:
+    finding = (
+        f"f fits the data far better at {problem.parameters.describe(rival.eta)}, where its residuals are "
+        f"{rival.closer:.3g} times smaller than in this result."
+    )
+    if len(rival.excluded):
+        return f"{finding} That is ruled out by {_priors_of(problem, rival.excluded)}. {_IF_PLAUSIBLE}"
+    return (
+        f"{finding} But so little of eta's priors lies there that their width outweighs the better fit. Narrow "
+        "them to plausible values, or use priors on a log scale, such as pm.LogNormal.dist."
+    )
 
 
 def of_failures(problem: Problem, draws: Array) -> list[str]:
