@@ -76,6 +76,13 @@ def test_a_pole_or_a_long_tail_does_not_capture_the_mode(k):
     assert model(k=k).fit().eta["k"] == pytest.approx(least_squares()[1], abs=0.002)
 
 
+def test_a_pole_counts_by_its_mass_and_not_by_its_height():
+    y = decay(T, 5, 0.4) + 20 * NOISE
+    with pytest.warns(rkcal.CalibrationWarning, match="several modes"):
+        result = rkcal.Calibration(decay, T, y, {"A": (0, 20), "k": pm.Gamma.dist(0.1, 0.1)}).fit()
+    assert result.eta["k"] == pytest.approx(0.4, abs=0.1)
+
+
 @pytest.mark.parametrize("shape", [0.01, 0.001])
 def test_priors_without_a_scale_are_refused_by_name(shape):
     for family in (pm.Gamma, pm.InverseGamma):
