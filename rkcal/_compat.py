@@ -5,7 +5,6 @@ Each function imports what it needs, so importing this module loads neither stac
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +17,6 @@ from rkcal.core import Array
 
 if TYPE_CHECKING:
     from arviz import InferenceData
-    from numba.core.ccallback import CFunc
-    from nutpie.sample import CompiledModel
     from pytensor.compile import Function, Mode
     from pytensor.graph import Op, Variable
     from pytensor.tensor import TensorVariable
@@ -52,6 +49,20 @@ def container(groups: dict[str, Dataset]) -> InferenceData | DataTree:
     return xarray.DataTree.from_dict(groups)
 
 
+def r_hat(draws: Array) -> Array:
+    """Rank-normalised split R-hat of each quantity in an array (quantity, chain, draw)."""
+    from arviz_stats.base import array_stats
+
+    return array_stats.rhat(draws)
+
+
+def effective_sizes(draws: Array) -> tuple[Array, Array]:
+    """The bulk ESS of each such quantity, and the ESS of its 5% and 95% quantiles."""
+    from arviz_stats.base import array_stats
+
+    return array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+
+
 def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
     """Pareto-smoothed importance weights for leaving out each observation.
 
@@ -66,77 +77,6 @@ def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, A
 
         # This version takes the log likelihood itself, where ArviZ 0.x takes its negative.
         return array_stats.psislw(log_likelihood.copy(), r_eff=efficiency)
-
-
-# nutpie
-
-
-def native_model(
-    size: int, callbacks: tuple[CFunc, CFunc], table: np.ndarray, start: Callable[[int], Array]
-) -> CompiledModel | None:
-    """A nutpie model that runs without Python, or None if nutpie has changed the private class behind it.
-
-    The model has one variable, "z", of length `size`. `callbacks` are the C functions that give the log
-    density with its gradient, and that record a draw. Both are passed the address of `table`. `start` maps
-    a seed to a chain's first point.
-    """
-    arviz()  # nutpie imports ArviZ, and would let its notice through
-    log_density, record_draw = callbacks
-    fields = {
-        "compiled_logp_func": log_density,
-        "compiled_expand_func": record_draw,
-        "user_data": table,
-        "initial_point_func": start,
-        "n_expanded": size,
-        "shape_info": (["z"], [slice(0, size)], [(size,)]),
-        "dims": {},
-        "_n_dim": size,
-        "_shapes": {"z": (size,)},
-        "_coords": {},
-    }
-    try:
-        from nutpie.compile_pymc import CompiledPyMCModel
-
-        # The other fields differ between releases, and serve only models that come from PyMC.
-        unused = {field.name: None for field in dataclasses.fields(CompiledPyMCModel)}
-        model = CompiledPyMCModel(**(unused | fields))
-        model._make_model(np.zeros(size))  # so that a changed interface fails here, not while sampling
-    except (ImportError, TypeError, AttributeError):
-        return None
-    return model
-
-
-def python_model(
-    size: int,
-    log_density: Callable[[Array], tuple[float, Array]],
-    keep: Callable[[Array], Array],
-    start: Callable[[int], Array],
-) -> CompiledModel | None:
-    """A nutpie model that calls back into Python, or None if nutpie no longer offers one.
-
-    The model has one variable, "z", of length `size`. `log_density` gives the value and gradient at a point,
-    `keep` maps each draw to what is stored, and `start` maps a seed to a chain's first point.
-    """
-    arviz()  # nutpie imports ArviZ, and would let its notice through
-
-    def record_draw(z: Array) -> dict[str, Array]:
-        return {"z": keep(z)}
-
-    try:
-        from nutpie.compiled_pyfunc import from_pyfunc
-
-        # nutpie takes factories, which it calls once for each chain.
-        return from_pyfunc(
-            size,
-            lambda: log_density,
-            lambda *_: record_draw,
-            [np.dtype("float64")],
-            [(size,)],
-            ["z"],
-            make_initial_point_fn=start,
-        )
-    except (ImportError, TypeError, AttributeError):
-        return None
 
 
 # Evaluating PyTensor graphs without a compiler

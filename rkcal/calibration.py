@@ -4,16 +4,15 @@ import copy
 import difflib
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, listing, warn
 from rkcal._tables import read_table
-from rkcal.core import Tick
 from rkcal.inference.fitting import fit
-from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
 from rkcal.priors.parameters import Parameters
@@ -22,8 +21,8 @@ from rkcal.results.curvature import orthogonal_doubts
 from rkcal.results.display import model_page
 from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
-from rkcal.samplers.interface import Engine, Settings
-from rkcal.samplers.sampling import TARGET_ACCEPT, sample
+from rkcal.samplers.interface import Settings
+from rkcal.samplers.sampling import DRAWS, TARGET_ACCEPT, EngineBuilder, Job, sample
 
 if TYPE_CHECKING:
     import pymc
@@ -147,7 +146,7 @@ class Calibration:
 
     def sample(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         tune: int = 1000,
         chains: int = 4,
         *,
@@ -165,9 +164,10 @@ class Calibration:
         Parameters
         ----------
         draws
-            Draws to keep from each chain.
+            Draws to keep from each chain. By default 1,000, doubled until R-hat is at most 1.01 and the bulk and
+            tail ESS reach 400, up to 8,000.
         tune
-            Draws to adapt on and discard.
+            Draws of each chain to adapt on and discard. The default engine stops sooner once it has adapted.
         chains
             The number of chains.
         random_seed
@@ -175,12 +175,12 @@ class Calibration:
         progressbar
             Whether to show a bar.
         cores
-            How many chains run at once. By default as many as the machine allows. A black box is
-            always called from one thread.
+            How many threads work at once, up to `chains`. By default as many as the machine allows. A black box
+            is always called from one thread.
         target_accept
-            Higher values take smaller steps. By default it starts at 0.92, and a cheap run that has
-            divergences or narrowly fails its checks is repeated with smaller steps, or longer and thinned.
-            Give a value to get exactly one run, with no thinning.
+            For NUTS, where that is the engine: higher values take smaller steps. By default it starts at 0.92,
+            and a cheap run that has divergences, or narrowly fails its checks with the given `draws`, is repeated
+            with smaller steps or thinned. Give a value, and `draws`, to get exactly one run.
         engine
             None chooses the quickest exact way, which the printout names. `"black_box"` does the same, but
             f only ever sees plain numbers. `"pymc"` runs `pm.sample` on `to_pymc()`, so that ĉ is computed
@@ -188,11 +188,15 @@ class Calibration:
         **options
             With `engine="pymc"`, more arguments for `pm.sample`. `nuts_sampler` is `"nutpie"` by default.
         """
-        settings = _settings(draws, tune, chains, cores, target_accept)
-        rng = check_seed(random_seed)
-        build_engine = _engine_builder(engine, options)
-        careful = target_accept is None
-        return _reported(sample(self._problem, build_engine, settings, careful, rng, progressbar))
+        job = Job(
+            settings=_settings(DRAWS if draws is None else draws, tune, chains, cores, target_accept),
+            rng=check_seed(random_seed),
+            build_engine=_engine_builder(engine, options),
+            open_ended=draws is None,
+            careful=target_accept is None,
+            show=progressbar,
+        )
+        return _reported(sample(self._problem, job))
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.
@@ -246,21 +250,21 @@ def _settings(draws: int, tune: int, chains: int, cores: int | None, target_acce
     return Settings(int(draws), int(tune), int(chains), int(min(cores, chains)), float(target_accept))
 
 
-def _engine_builder(name: str | None, options: Mapping[str, object]) -> Callable[[Modes, Tick], Engine]:
+def _engine_builder(name: str | None, options: Mapping[str, object]) -> EngineBuilder:
     """Check the choice of engine now, though it can be built only once the modes are known."""
     check_choice("engine", name, [None, "pymc", "black_box"])
     if name == "pymc":
         from rkcal.samplers.pymc_engine import PyMCEngine, check_options
 
         check_options(options)
-        return lambda modes, tick: PyMCEngine(modes, options)
+        return lambda modes, *_: PyMCEngine(modes, options)
     for option in options:
         near = difflib.get_close_matches(option, inspect.signature(Calibration.sample).parameters, 1, _ALIKE)
         advice = f"Did you mean {near[0]!r}?" if near else "Arguments for pm.sample need engine='pymc'."
         raise TypeError(f"sample() got an unexpected keyword argument {option!r}. {advice}")
     from rkcal.samplers.choice import quickest_engine
 
-    return lambda modes, tick: quickest_engine(modes, name != "black_box", tick)
+    return partial(quickest_engine, name != "black_box")
 
 
 def _reported(posterior: Posterior) -> Result:

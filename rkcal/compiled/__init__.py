@@ -1,13 +1,12 @@
-"""The log density in Numba: compiled once for all models and data, cached on disk, and free of the GIL.
+"""Numba forms of what a sampler does most often: compiled once for all models, cached on disk, and free of the GIL.
 
-This is an accelerator for the plain normal model, and tests hold it to the NumPy form. Python builds the
-records of `records` and calls `entries`; nutpie reads a `fused.FusedModel` through `entries.callbacks`.
+They build and factorise dense covariances, and run tapes of f. This is only an accelerator, and tests hold it to
+the NumPy form. Python calls it through `entries`.
 
 Conventions:
 
-- `v` is the whole parameter vector, and `x_bar` is the gradient of the log density with respect to `x`.
+- `x_bar` is a gradient with respect to `x`.
 - A symmetric or triangular matrix is stored as its lower half. Its upper half is uninitialised.
-- An array with no rows stands for a term that the model does not have.
 
 The first compilation is a wait for every new user, and three rules keep it short:
 
@@ -27,7 +26,7 @@ from rkcal.compiled.interpreted import interpreted
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-# `NUMBA_DISABLE_JIT=1` turns it off. Priors and tapes then run as Python, but code that calls LAPACK cannot
+# `NUMBA_DISABLE_JIT=1` turns it off. Tapes then run as Python, but code that calls LAPACK cannot
 # run at all, so its callers must take the NumPy form.
 JIT_ENABLED = not numba.config.DISABLE_JIT
 

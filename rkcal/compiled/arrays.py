@@ -3,7 +3,7 @@
 import numpy as np
 
 from rkcal.compiled import compiled
-from rkcal.core import Array, Index
+from rkcal.core import Array
 
 
 @compiled
@@ -28,15 +28,6 @@ def filled(n: int, value: float) -> Array:
     out = np.empty(n)
     for i in range(n):
         out[i] = value
-    return out
-
-
-@compiled
-def gathered(values: Array, indices: Index) -> Array:
-    """A new vector, `values[indices]`."""
-    out = np.empty(len(indices))
-    for i in range(len(indices)):
-        out[i] = values[indices[i]]
     return out
 
 

@@ -8,19 +8,16 @@ import hashlib
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar, cast
+from typing import cast
 
 import numba
 import numpy as np
 from numba.core import caching, serialize
 from numba.core.base import BaseContext
-from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 
 from rkcal.compiled import JIT_ENABLED
-
-_Compiled = TypeVar("_Compiled", Dispatcher, CFunc)
 
 
 class _CheckedFiles:
@@ -73,7 +70,7 @@ class _OptionalCache(caching.FunctionCache):
             super().save_overload(sig, data)
 
 
-def _with_cache(compiled: _Compiled, function: Callable[..., object]) -> _Compiled:
+def _with_cache(compiled: Dispatcher, function: Callable[..., object]) -> Dispatcher:
     with suppress(RuntimeError, OSError, AttributeError, TypeError):  # nowhere to write, or Numba has changed
         compiled._cache = _OptionalCache(function)  # type: ignore[attr-defined]
     return compiled
@@ -89,20 +86,5 @@ def cached_entry(nogil: bool = False) -> Callable[[Callable[..., object]], Dispa
         return _with_cache(
             numba.njit(error_model="numpy", no_cfunc_wrapper=True, nogil=nogil)(function), function
         )
-
-    return decorate
-
-
-def cached_callback(signature: Signature) -> Callable[[Callable[..., object]], CFunc]:
-    """A decorator for a function that C calls. It is compiled at once."""
-
-    def decorate(function: Callable[..., object]) -> CFunc:
-        try:
-            types = (signature.args, signature.return_type)
-            callback = CFunc(function, types, locals={}, options={"error_model": "numpy"})
-        except TypeError:
-            return numba.cfunc(signature, error_model="numpy")(function)
-        _with_cache(callback, function).compile()
-        return callback
 
     return decorate

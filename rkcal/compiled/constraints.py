@@ -11,9 +11,8 @@ import math
 import numpy as np
 
 from rkcal.compiled import compiled
-from rkcal.compiled.arrays import add, transposed
-from rkcal.compiled.lapack import BY_FACTOR, BY_TRANSPOSE, cholesky, product, solve_rows
-from rkcal.compiled.records import SCALED
+from rkcal.compiled.arrays import transposed
+from rkcal.compiled.lapack import cholesky, product, solve_rows
 from rkcal.core import Array
 
 _LAMBDA_OVER_ROOT_N = 100  # the scaled process has λ = 100√n (Gu and Wang 2018)
@@ -30,11 +29,12 @@ def _block(K: Array, top: int, bottom: int, left: int, right: int) -> Array:
 
 
 @compiled
-def condition(constraint: int, K: Array, n: int, G: Array) -> tuple[Array, Array]:
-    """K − hᵀH⁻¹h on the n sites, and the gain hᵀH⁻¹. The first is NaN if H cannot be factorised."""
+def condition(K: Array, G: Array, out: Array) -> None:
+    """Write K − hᵀH⁻¹h on the sites into `out`, or NaN if H cannot be factorised. An empty G means "scaled"."""
     size = len(K)
+    n = len(out)
     zero = n - n  # not a literal, which would compile `_block` anew
-    if constraint == SCALED:
+    if len(G) == 0:
         H = _block(K, zero, n, zero, n)
         for i in range(n):
             H[i, i] += math.sqrt(n) / _LAMBDA_OVER_ROOT_N
@@ -42,42 +42,9 @@ def condition(constraint: int, K: Array, n: int, G: Array) -> tuple[Array, Array
     else:
         H = product(transposed(G), product(_block(K, n, size, n, size), G))
         gain = product(_block(K, zero, n, n, size), G)
-    # With H = LLᵀ, `gain` goes from hᵀ to hᵀL⁻ᵀ, and then to hᵀH⁻¹.
     sign = -1.0 if cholesky(H) else math.nan
-    solve_rows(H, gain, BY_FACTOR)
+    solve_rows(H, gain)  # with H = LLᵀ, from hᵀ to hᵀL⁻ᵀ
     explained = product(gain, transposed(gain))
-    solve_rows(H, gain, BY_TRANSPOSE)
-    conditioned = _block(K, zero, n, zero, n)
     for i in range(n):
-        add(conditioned[i], sign, explained[i])
-    return conditioned, gain
-
-
-@compiled
-def condition_pullback(constraint: int, conditioned_bar: Array, gain: Array, G: Array) -> Array:
-    """The gradient with respect to K, as a new array, given that with respect to `condition`'s result.
-
-    It is P conditioned_bar Pᵀ, where P is I − gainᵀ if scaled, and I stacked on −G gainᵀ if orthogonal.
-    """
-    n = len(conditioned_bar)
-    zero = n - n  # as in `condition`
-    sites = _block(conditioned_bar, zero, n, zero, n)
-    cross = product(transposed(gain), sites)
-    inner = product(cross, gain)
-    if constraint == SCALED:
-        for i in range(n):
-            for j in range(i + 1):
-                sites[i, j] += inner[i, j] - cross[i, j] - cross[j, i]
-        return sites
-    nodes_by_sites = product(G, cross)
-    nodes = product(product(G, inner), transposed(G))
-    K_bar = np.empty((n + len(G), n + len(G)))
-    for i in range(len(K_bar)):
-        for j in range(i + 1):
-            if i < n:
-                K_bar[i, j] = sites[i, j]
-            elif j < n:
-                K_bar[i, j] = -nodes_by_sites[i - n, j]
-            else:
-                K_bar[i, j] = nodes[i - n, j - n]
-    return K_bar
+        for j in range(n):
+            out[i, j] = K[max(i, j), min(i, j)] + sign * explained[i, j]

@@ -16,10 +16,6 @@ from numba.extending import get_cython_function_address, intrinsic
 from rkcal.compiled import compiled
 from rkcal.core import Array
 
-# Which system `solve_rows` solves. They are floats because each integer or boolean would compile it anew.
-BY_FACTOR = 1.0
-BY_TRANSPOSE = -1.0
-
 # Fortran's one-letter options.
 _UPPER = ord("U")
 _LEFT = ord("L")
@@ -36,7 +32,6 @@ def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
 
 
 _potrf = _routine("lapack", "dpotrf", arguments=5)
-_potri = _routine("lapack", "dpotri", arguments=5)
 _trsm = _routine("blas", "dtrsm", arguments=11)
 _gemm = _routine("blas", "dgemm", arguments=13)
 _symv = _routine("blas", "dsymv", arguments=10)
@@ -64,18 +59,10 @@ def cholesky(A: Array) -> bool:
 
 
 @compiled
-def invert(L: Array) -> None:
-    """Replace a Cholesky factor L by (LLᵀ)⁻¹."""
+def solve_rows(L: Array, B: Array) -> None:
+    """Replace each row b of B by L⁻¹b."""
     n = _ref(len(L))
-    unread_info = _ref(0)
-    _potri(_ref(_UPPER), n, L.ctypes, n, unread_info)
-
-
-@compiled
-def solve_rows(L: Array, B: Array, by: float) -> None:
-    """Replace each row b of B by L⁻¹b if `by` is `BY_FACTOR`, or by L⁻ᵀb if it is `BY_TRANSPOSE`."""
-    n = _ref(len(L))
-    form = _ref(_NO_TRANSPOSE if by == BY_TRANSPOSE else _TRANSPOSE)
+    form = _ref(_TRANSPOSE)
     diagonal = _ref(_NON_UNIT_DIAGONAL)
     _trsm(_ref(_LEFT), _ref(_UPPER), form, diagonal, n, _ref(len(B)), _ref(1.0), L.ctypes, n, B.ctypes, n)
 

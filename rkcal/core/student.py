@@ -8,12 +8,14 @@ from typing import Self
 import numpy as np
 from scipy.special import gammainccinv, gammaln, ndtri
 
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 
 FREEDOM = (
     6  # tails heavy enough to bound the importance weights of most posteriors, at little cost in the bulk
 )
 
+_LOWEST = np.finfo(float).min
+_LEAST_WEIGHT = 0.02  # of the mean: lighter points are not worth fitting
 _EM_ROUNDS = 4
 _POINTS_PER_PART = 12  # effective ones, for each dimension, that a further part needs
 _MOST_PARTS = 12
@@ -21,7 +23,7 @@ _MOST_PARTS = 12
 
 def log_sum_exp(values: Array) -> Array:
     """Along the first axis. SciPy's is several times slower on small arrays."""
-    peak = np.nan_to_num(values.max(axis=0), neginf=0)
+    peak = np.maximum(values.max(axis=0), _LOWEST)
     with np.errstate(divide="ignore"):
         return peak + np.log(np.exp(values - peak).sum(axis=0))
 
@@ -66,6 +68,9 @@ class StudentMixture:
         centres = np.concatenate([one.centres for one in mixtures])
         return cls(total / total.sum(), centres, np.concatenate([one.factors for one in mixtures]))
 
+    def of_parts(self, keep: Mask) -> Self:
+        return type(self)(self.shares[keep] / self.shares[keep].sum(), self.centres[keep], self.factors[keep])
+
     def marginal(self, keep: Index) -> Self:
         """Of these coordinates."""
         kept = self.factors[:, keep]
@@ -76,20 +81,25 @@ class StudentMixture:
         return self.centres.shape[1]
 
     @cached_property
-    def _inverses(self) -> Array:
+    def inverses(self) -> Array:
         return np.linalg.inv(self.factors)
 
     def squared_distances(self, points: Array) -> Array:
-        """Mahalanobis', as (part, point)."""
-        white = (points - self.centres[:, None]) @ self._inverses.mT
+        """Mahalanobis', as (part, point). Each part may have points of its own, along a first axis."""
+        white = (points - self.centres[:, None]) @ self.inverses.mT
         return np.einsum("kij,kij->ki", white, white)
 
     def log_parts(self, squared_distances: Array) -> Array:
         """Each part's log density times its share, as (part, point)."""
+        return self._heights[:, None] - (FREEDOM + self.dimensions) / 2 * np.log1p(
+            squared_distances / FREEDOM
+        )
+
+    @cached_property
+    def _heights(self) -> Array:
         d = self.dimensions
         constant = gammaln((FREEDOM + d) / 2) - gammaln(FREEDOM / 2) - d / 2 * np.log(FREEDOM * np.pi)
-        heights = np.log(self.shares) - np.log(np.einsum("kii->ki", self.factors)).sum(axis=1) + constant
-        return heights[:, None] - (FREEDOM + d) / 2 * np.log1p(squared_distances / FREEDOM)
+        return np.log(self.shares) - np.log(np.einsum("kii->ki", self.factors)).sum(axis=1) + constant
 
     def log_density(self, points: Array) -> Array:
         return log_sum_exp(self.log_parts(self.squared_distances(points)))
@@ -103,7 +113,7 @@ class StudentMixture:
 
     def refitted(self, points: Array, weights: Array) -> Self:
         """By weighted EM, with as many more parts as the points can support, up to twice as many."""
-        kept = weights > 1e-4 / len(weights)
+        kept = weights > _LEAST_WEIGHT / len(weights)
         points, weights = points[kept], weights[kept] / weights[kept].sum()
         supported = effective_size(weights) / (_POINTS_PER_PART * self.dimensions)
         wanted = min(int(supported), 2 * len(self.shares), _MOST_PARTS)
@@ -135,7 +145,7 @@ class StudentMixture:
         robust = memberships * (FREEDOM + d) / (FREEDOM + squared)
         centres = robust @ points / robust.sum(axis=1, keepdims=True)
         # In each part's own whitened coordinates, so that a thin ridge keeps its digits.
-        white = (points - centres[:, None]) @ self._inverses[alive].mT
+        white = (points - centres[:, None]) @ self.inverses[alive].mT
         scatter = (white.mT * robust[:, None]) @ white / shares[:, None, None]
         counts = shares**2 / np.sum(memberships**2, axis=1)
         trust = (counts / (counts + d))[:, None, None]
@@ -146,7 +156,7 @@ class StudentMixture:
         """Halve the heaviest part, along the axis on which its points are most bent or skewed."""
         k = int(self.shares.argmax())
         own = self._memberships(points, weights)[0][k]
-        white = np.clip((points - self.centres[k]) @ self._inverses[k].T, -4, 4)
+        white = np.clip((points - self.centres[k]) @ self.inverses[k].T, -4, 4)
         third_moments = np.einsum("i,ij,ik,il->jkl", own, white, white, white, optimize=True)
         axis = np.linalg.svd(third_moments.reshape(self.dimensions, -1))[0][:, 0]
         shift = 0.7 * self.factors[k] @ axis

@@ -32,19 +32,14 @@ _IF_PLAUSIBLE = "If such values are plausible, widen the priors; if not, check f
 
 def of_unseen_modes(modes: Modes) -> list[str]:
     """For `fit()`, which shows one mode."""
-    return _several_modes(modes, "This result shows only the first")
+    return _several_modes(modes, "This result shows only the first, and sample() would weigh them all")
 
 
 def of_unweighed_modes(modes: Modes, v: Array) -> list[str]:
     """For the chains `v`, which may have crossed between the modes in the right proportions."""
-    heavy = [mode for mode, _ in modes.heavy()]
-    if len(heavy) < 2:
-        return []
-    searched = modes.problem.layout.searched
-    offsets = [(v - mode.v)[..., searched] @ np.linalg.inv(mode.covariance_factor).T for mode in heavy]
-    nearest = np.argmin(np.sum(np.square(offsets), axis=-1), axis=0)
+    nearest = modes.nearest(v)
     crossings = np.sum(np.diff(nearest) != 0, axis=1)
-    if np.all(crossings >= _LEAST_CROSSINGS) and len(np.unique(nearest)) == len(heavy):
+    if np.all(crossings >= _LEAST_CROSSINGS) and len(np.unique(nearest)) >= len(modes.heavy()):
         return []
     return _several_modes(modes, "The chains do not weigh them correctly")
 

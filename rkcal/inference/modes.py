@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index, Tick
+from rkcal.core.student import FREEDOM
 from rkcal.inference.basins import same_mode
 from rkcal.inference.empirical import EmpiricalBayes
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point
@@ -18,6 +19,7 @@ from rkcal.model.problem import Problem
 
 SUBSET = 800  # the hyperparameters are tuned on at most this many sites
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
+DISTINCT = 0.002  # above this share, a mode is known not to be just a point on another's ridge
 
 _FIRST_STARTS, _LATER_STARTS = 6, 4  # optima from which a mode is sought, without and with the discrepancy
 _HOPELESS = 30  # in χ², above the best optimum
@@ -38,13 +40,22 @@ class Modes(NamedTuple):
     def best(self) -> Mode:
         return self.each[0]
 
-    def heavy(self) -> list[tuple[Mode, float]]:
-        """Those that hold more than a negligible share of the mass, each with its share."""
+    def heavy(self, least: float = NEGLIGIBLE) -> list[tuple[Mode, float]]:
+        """Those that hold more than this share of the mass, roughly, each with its share."""
         weights = np.exp([(self.best.objective - mode.objective) / 2 for mode in self.each])
         shares = weights / weights.sum()
-        return [
-            (mode, float(share)) for mode, share in zip(self.each, shares, strict=True) if share > NEGLIGIBLE
-        ]
+        return [(mode, float(share)) for mode, share in zip(self.each, shares, strict=True) if share > least]
+
+    def nearest(self, v: Array) -> Index:
+        """The position in `each` of the distinct mode that best explains each v, along the last axis."""
+        layout, scores = self.problem.layout, []
+        for mode, share in self.heavy(DISTINCT):
+            white = (v - mode.v)[..., layout.searched] @ np.linalg.inv(mode.covariance_factor).T
+            squared = np.sum(white**2, axis=-1)
+            squared += np.sum(np.log(v[..., layout.hyper] / mode.v[layout.hyper]) ** 2, axis=-1)
+            height = np.log(share) - np.linalg.slogdet(mode.covariance_factor)[1]
+            scores.append(height - (FREEDOM + len(layout.sampled)) / 2 * np.log1p(squared / FREEDOM))
+        return np.argmax(scores, axis=0)
 
 
 def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: None) -> Modes:
@@ -92,7 +103,7 @@ def _merged_along_valleys(tuning: EmpiricalBayes, modes: list[Mode]) -> list[Mod
     """Drop each mode that matters but is only another point on the ridge of a heavier one."""
     kept = modes[:1]
     for mode in modes[1:]:
-        matters = mode.objective < modes[0].objective - 2 * np.log(NEGLIGIBLE)
+        matters = mode.objective < modes[0].objective - 2 * np.log(DISTINCT)
         if not (matters and any(_on_one_ridge(tuning, heavier, mode) for heavier in kept)):
             kept.append(mode)
     return kept

@@ -17,6 +17,8 @@ from rkcal.simulators.probing import trial_values
 
 KEPT_VALUES = 5_000  # f's values are kept for every draw up to this many
 IMPORTED = "imported draws"  # the engine's name for draws of a model that the user may have added to
+MODE = "mode"  # the statistic that numbers the mode of each draw, where there are several
+_LEAST_NAMED = 0.01  # share of the draws in a mode
 _REFERENCE_POINTS = 3
 
 Statistics = dict[str, NDArray[np.generic]]  # of the sampler, under ArviZ's names, as (chain, draw)
@@ -52,6 +54,11 @@ class Draws:
     extras: dict[str, Variable] = field(default_factory=dict)  # what the user added to `to_pymc()`
 
 
+class ModeDraws(NamedTuple):
+    share: float
+    v: Array  # one in each row
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior(ABC):
     problem: Problem
@@ -82,6 +89,11 @@ class Posterior(ABC):
         """The draws of all chains, one in each row."""
         return self.v.reshape(-1, self.v.shape[-1])
 
+    @property
+    def modes(self) -> list[ModeDraws]:
+        """The draws of each mode that has a share worth naming, from the heaviest down."""
+        return [ModeDraws(1.0, self.flat)]
+
     def variables(self) -> dict[str, Variable]:
         """The draws by name."""
         return variables(self.problem, self.v, self.geomean)
@@ -111,6 +123,16 @@ class Sampled(Posterior):
     @property
     def centre(self) -> Array:
         return self.flat.mean(axis=0)
+
+    @property
+    def modes(self) -> list[ModeDraws]:
+        if MODE not in self.draws.statistics:
+            return super().modes
+        number = self.draws.statistics[MODE].ravel().astype(int)
+        shares = np.bincount(number) / len(number)
+        named = [i for i in np.argsort(-shares, kind="stable") if shares[i] >= _LEAST_NAMED]
+        found = [ModeDraws(float(shares[i]), self.flat[number == i]) for i in named]
+        return found if len(found) > 1 else super().modes
 
     def variables(self) -> dict[str, Variable]:
         return super().variables() | self.draws.extras

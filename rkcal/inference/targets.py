@@ -136,11 +136,19 @@ class RidgeTarget(Target):
         return super().first_proposal().marginal(self.wide)
 
     def _chunk(self, points: Array, extra: Array) -> Evaluated:
+        return self._about_crests(self.on_straight_ridge(points), extra)
+
+    def plain_log_density(self, searched: Array) -> Array:
+        """Of all the searched parameters."""
+        return super()._chunk(searched, searched[:, :0]).log_density
+
+    def on_straight_ridge(self, points: Array) -> Array:
+        """The searched parameters at these wide ones, on the crest of the mode's normal approximation."""
         mode = self.modes.best.v[self.searched]
         searched = np.tile(mode, (len(points), 1))
         searched[:, self.wide] = points
         searched[:, self.stiff] += (points - mode[self.wide]) @ self.regression.T
-        return self._about_crests(searched, extra)
+        return searched
 
     def has_other_crests(self, draws: Array) -> bool:
         """Whether other starts lead from some of the posterior's `draws` to another crest, as on a ring."""
@@ -149,20 +157,19 @@ class RidgeTarget(Target):
         starts = draws.copy()
         starts[:, self.stiff] = self.whole_space.priors.take(self.stiff).from_unit(sobol(*middle.shape))
         other = self._about_crests(starts, middle)
-        between = super()._chunk((known.searched + other.searched) / 2, middle).log_density
-        ends = (
-            super()._chunk(known.searched, middle).log_density,
-            super()._chunk(other.searched, middle).log_density,
-        )
+        between = self.plain_log_density((known.searched + other.searched) / 2)
+        ends = self.plain_log_density(known.searched), self.plain_log_density(other.searched)
         return bool(
             np.any((ends[1] > ends[0] - _CREST_MARGIN) & (between < np.minimum(*ends) - _CREST_MARGIN))
         )
 
-    def _about_crests(self, searched: Array, extra: Array) -> Evaluated:
-        """Move the stiff parameters of each row to a crest, in place, and draw about it."""
+    def climb(self, searched: Array) -> Array:
+        """Move the stiff parameters of each row to a crest, in place.
+
+        Returns their precision there, in units of their conditional sds at the mode.
+        """
         low, high = (bound[self.stiff] for bound in self.whole_space.priors.bounds)
         searched[:, self.stiff] = np.clip(searched[:, self.stiff], low, high)
-        # The precision of the stiff parameters at each point, in units of their conditional sds at the mode.
         precision = np.tile(np.eye(len(self.stiff)), (len(searched), 1, 1))
         moving = np.arange(len(searched))
         for _ in range(_NEWTON_STEPS):
@@ -176,7 +183,11 @@ class RidgeTarget(Target):
             ]
             if not len(moving):
                 break
-        factor = np.linalg.cholesky(precision)
+        return precision
+
+    def _about_crests(self, searched: Array, extra: Array) -> Evaluated:
+        """`climb`, and draw about the crest."""
+        factor = np.linalg.cholesky(self.climb(searched))
         standard = ndtri(np.clip(extra, 1e-12, 1 - 1e-12))
         offsets = np.linalg.solve(factor.mT, standard[..., None])[..., 0]
         searched[:, self.stiff] += _CREST_WIDTH * self.conditional_sd * offsets

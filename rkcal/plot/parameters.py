@@ -28,7 +28,10 @@ def free_parameters(problem: Problem) -> dict[str, int]:
 
 
 def posterior(results: Results, *, ax: Axes | None = None) -> Figure:
-    """The posterior density of each parameter of f, over its prior, with its median and 95% interval below."""
+    """The posterior density of each parameter of f, over its prior, with its median and 95% interval below.
+
+    Where `sample()` found several modes, each is labelled with its share.
+    """
     found = entries(results, same_columns=False)
     names = list(dict.fromkeys(name for entry in found for name in free_parameters(entry.problem)))
     figure, axes = panels(len(names), ax)
@@ -47,11 +50,16 @@ def _panel(ax: Axes, name: str, found: list[Entry]) -> Legend:
             continue
         draws = entry.result._posterior.flat[:, index]
         priors.append(entry.problem.parameters.priors.each[index])
-        grid, density = _density(draws, priors[-1])
+        modes = entry.result._posterior.modes
+        grid, density, peaks = _density_by_mode([(share, v[:, index]) for share, v in modes], priors[-1])
         extent += [grid[0], grid[-1]]
         (legend[entry.name],) = ax.plot(grid, density, color=entry.colour)
         if len(found) == 1:  # overlapping fills would turn the grey of the prior
             ax.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
+        for mode, peak in zip(modes, peaks, strict=True) if len(modes) > 1 else ():
+            place = (peak, float(np.interp(peak, grid, density)))
+            share = literal(f"{mode.share:.0%}")
+            ax.annotate(share, place, (6, 0), textcoords="offset points", va="center", color=entry.colour)
         # Bars under the axis stay readable when one density is a needle beside another.
         ends = np.quantile(draws, [0.025, 0.5, 0.975])
         height = np.full(3, _BAR_HEIGHT * (len(found) - row))
@@ -76,6 +84,18 @@ def _panel(ax: Axes, name: str, found: list[Entry]) -> Legend:
     ax.set_ylim(-top * strip / (1 - strip), top)
     ax.set(xlim=(low - margin, high + margin), xlabel=literal(name), ylabel="density", yticks=[])
     return legend
+
+
+def _density_by_mode(modes: list[tuple[float, Array]], prior: Prior) -> tuple[Array, Array, list[float]]:
+    """From each mode's share and draws: a grid, the density on it, and each mode's peak.
+
+    One bandwidth for all would flatten a narrow mode.
+    """
+    parts = [_density(draws, prior) for _, draws in modes]
+    grid = np.unique([own for own, _ in parts])
+    heights = [np.interp(grid, *part, left=0, right=0) for part in parts]
+    density = np.array([share for share, _ in modes]) @ heights
+    return grid, density, [float(own[height.argmax()]) for own, height in parts]
 
 
 def _density(draws: Array, prior: Prior) -> tuple[Array, Array]:

@@ -86,6 +86,11 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
     page = Page(f"{problem.title()} by {path}: {_data(problem)}", [])
     if problem.parameters.names:
         page.parts.append(_estimates(posterior, summary))
+    if len(posterior.modes) > 1:
+        page.parts.append(
+            f"η has {len(posterior.modes)} modes, and the table above spans them all. Each on its own:"
+        )
+        page.parts.append(_modes(posterior))
     if len(problem.layout.free_eta):
         page.parts.append(_question(problem))
     page.parts.append(_sizes(posterior))
@@ -138,6 +143,20 @@ def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
         rows.append([name if parameters.named else label, *cells])
     estimate = "mean" if isinstance(posterior, Sampled) else "mode"
     return PrintedTable(["parameter", estimate, "95% interval", "width / prior's", ""], rows)
+
+
+def _modes(posterior: Posterior) -> PrintedTable:
+    """A column for each mode, with its share and each free η's mean and 95% interval."""
+    modes, parameters = posterior.modes, posterior.problem.parameters
+    rows = [["share", *(f"{mode.share:.0%}" for mode in modes)]]
+    for i in posterior.problem.layout.free_eta:
+        rows.append([parameters.names[i] if parameters.named else f"eta[{parameters.names[i]}]"])
+        for mode in modes:
+            lower, upper = np.quantile(mode.v[:, i], _INTERVAL)
+            rows[-1].append(
+                "{} ({} to {})".format(*_figures([mode.v[:, i].mean(), lower, upper], upper - lower))
+            )
+    return PrintedTable(["", *(f"mode {number + 1}" for number in range(len(modes)))], rows)
 
 
 def _estimate(prior: Prior, value: float, lower: float, upper: float) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from rkcal._feedback import tracked
 from rkcal.core import Array, Index
 from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.model.batch import WhitenerBatch, batches
 from rkcal.model.noise.interface import HeldOut, SitePredictions
 from rkcal.model.problem import Output, Problem
 
@@ -59,15 +60,11 @@ def _solve_once(posterior: Approximate, alpha: Array, precision: Array) -> None:
 
 
 def _solve_for_each_draw(posterior: Posterior, alpha: Array, precision: Array) -> None:
-    from rkcal.samplers.likelihood import Likelihood  # it loads Numba, which `fit()` does without
-
-    problem = posterior.problem
-    likelihood = Likelihood(problem, integrate=False)
-    for i, v in enumerate(tracked(posterior.flat, "Conditioning")):
-        terms = likelihood(v, posterior.values(i), problem.f_covariance(v))
-        for block, term in zip(problem.blocks, terms, strict=True):
-            alpha[i, block.stacked] = term.alpha
-            precision[i, block.stacked] = term.inverse_diagonal
+    problem, v = posterior.problem, posterior.flat
+    for part in tracked(list(batches(problem, len(v))), "Conditioning"):
+        values = np.array([posterior.values(i) for i in range(len(v))[part]])
+        whitener = WhitenerBatch(problem, v[part], problem.f_covariance, integrate=False)
+        alpha[part], precision[part] = whitener.leave_one_out(problem.residual(v[part], values))
 
 
 def held_out(posterior: Posterior, sites: SitePredictions, whole_sites: bool) -> Iterator[Batch]:

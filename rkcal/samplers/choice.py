@@ -1,21 +1,19 @@
-"""The engine that suits a problem, or the one that the user named."""
-
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+"""The engine that suits a problem."""
 
 import numpy as np
 from numba.core import event
 
 from rkcal.core import Tick
 from rkcal.inference.modes import Modes
-from rkcal.inference.posterior import Statistics
-from rkcal.samplers.density import Density, held
-from rkcal.samplers.hamiltonian import SurrogateHamiltonian
-from rkcal.samplers.interface import Engine, Run, Settings, Unavailable
-from rkcal.samplers.nuts import CompiledNuts, PythonNuts
+from rkcal.inference.posterior import KEPT_VALUES, Draws
+from rkcal.model.batch import WhitenerBatch
+from rkcal.samplers.global_engine import GlobalMetropolis
+from rkcal.samplers.interface import Engine, Run, Settings
 from rkcal.samplers.probes import around_modes
 from rkcal.simulators.interface import DifferentiableResponse, Response
 from rkcal.simulators.traced import TracedResponse
+
+_OFTEN_STUCK = 0.4  # the share of draws at which no jump succeeds
 
 
 class ExactDraws(Engine):
@@ -23,20 +21,20 @@ class ExactDraws(Engine):
 
     name = "exact draws"
 
-    def __init__(self, density: Density, modes: Modes) -> None:
-        self.density = density
+    def __init__(self, modes: Modes) -> None:
         self.modes = modes
         self.response = modes.problem.response
 
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
-        problem, mode = self.modes.problem, self.modes.best
-        moments = held(mode.values)(mode.v[problem.layout.eta])
-        assert moments is not None
-        moments = moments._replace(covariance=problem.f_covariance(mode.v))
-        shape = (settings.chains, settings.draws)
-        statistics: Statistics = {"diverging": np.zeros(shape, bool), "lp": np.zeros(shape)}
-        f_at_draws = [lambda _: moments] * (settings.chains * settings.draws)
-        return Run(self.density.completed(np.empty((*shape, 0)), f_at_draws, statistics, rng))
+        problem, mode, shape = self.modes.problem, self.modes.best, (settings.chains, settings.draws)
+        whitener = WhitenerBatch(problem, mode.v[None], problem.f_covariance)
+        residual = problem.residual(*mode.point)[None]
+        v = np.tile(mode.v, (*shape, 1))
+        for index in np.ndindex(shape):
+            v[index][problem.layout.integrated] = whitener.trend_draws(residual, rng)[0]
+        values = np.tile(mode.values if len(mode.values) <= KEPT_VALUES else [], (*shape, 1))
+        geomean = np.tile(whitener.geomeans, (*shape, 1))
+        return Run(Draws(v, geomean, values, {"diverging": np.zeros(shape, bool), "lp": np.zeros(shape)}))
 
 
 class _Ticker(event.Listener):
@@ -52,17 +50,27 @@ class _Ticker(event.Listener):
         pass
 
 
-def quickest_engine(modes: Modes, may_trace: bool, tick: Tick = lambda: None) -> Engine:
+def quickest_engine(
+    may_trace: bool, modes: Modes, settings: Settings, rng: np.random.Generator, tick: Tick
+) -> Engine:
     """The quickest exact engine. Unless `may_trace`, f only ever sees plain numbers."""
     with event.install_listener("numba:compile", _Ticker(tick)):
-        density = Density(modes.problem, modes.best)
-        if not len(density.indices):
-            return ExactDraws(density, modes)
+        if not len(modes.problem.layout.sampled):
+            return ExactDraws(modes)
         response = _response(modes, may_trace)
-        for build in _gradient_engines(density, response, modes):
-            with suppress(Unavailable):
-                return build()
-        return SurrogateHamiltonian(density, response, modes)
+        # Where no mixture can follow the posterior, gradients can. But they weigh no modes and find no long tails.
+        local = len(modes.heavy()) == 1 and not modes.best.tail_mass
+        if not (local and may_trace and isinstance(response, DifferentiableResponse)):
+            return GlobalMetropolis(modes, response, settings, rng, tick)
+        engine = _BackedByNuts(modes, response, settings, rng, tick)
+    return engine.successor() if engine.warm_up.schedule.stuck > _OFTEN_STUCK else engine
+
+
+class _BackedByNuts(GlobalMetropolis):
+    def successor(self) -> Engine:
+        from rkcal.samplers.pymc_engine import PyMCEngine
+
+        return PyMCEngine(self.modes, {})
 
 
 def _response(modes: Modes, may_trace: bool) -> Response:
@@ -73,13 +81,3 @@ def _response(modes: Modes, may_trace: bool) -> Response:
     if not may_trace:
         return problem.response
     return problem.simulator.differentiated(problem.sites.rows, problem.observed, around_modes(modes))
-
-
-def _gradient_engines(density: Density, response: Response, modes: Modes) -> Iterator[Callable[[], Engine]]:
-    """Those that can take this f, from the quickest down."""
-    if isinstance(response, TracedResponse) and density.compilable:
-        yield lambda: CompiledNuts(density, response, modes)
-    if isinstance(response, DifferentiableResponse) and not (
-        response.costly and len(modes.problem.layout.free_eta)
-    ):
-        yield lambda: PythonNuts(density, response, modes)

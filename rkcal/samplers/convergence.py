@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -22,26 +22,53 @@ _LEAST_DRAWS = 8  # for ArviZ to estimate anything
 @dataclass(frozen=True, eq=False)
 class Convergence:
     table: pd.DataFrame  # `r_hat` and `ess` of every free number
+    tail_ess: pd.Series
     chains: int
     divergences: int
 
-    @classmethod
-    def of(cls, problem: Problem, draws: Draws) -> Self:
-        """Rank-normalised R-hat and bulk ESS, from ArviZ. A lone chain is compared with itself, in halves."""
-        import xarray
-
+    @staticmethod
+    def of(problem: Problem, draws: Draws) -> "Convergence":
+        """Rank-normalised R-hat and ESS, from ArviZ. A lone chain is compared with itself, in halves."""
+        if draws in _KNOWN:
+            return _KNOWN[draws]
         named = columns(problem, draws.v, draws.geomean)
-        stacked = np.stack(list(named.values()), axis=-1)
-        chains, length, count = stacked.shape
-        table = pd.DataFrame(np.nan, index=list(named), columns=["r_hat", "ess"])
+        stacked = np.stack(list(named.values()))
+        _, chains, length = stacked.shape
+        table = pd.DataFrame(np.nan, index=list(named), columns=["r_hat", "ess", "tail"])
         if length >= _LEAST_DRAWS:
-            arviz, dims = _compat.arviz(), ("chain", "draw", "element")
-            split = stacked if chains > 1 else stacked[0, : length // 2 * 2].reshape(2, -1, count)
+            split = stacked if chains > 1 else stacked[:, 0, : length // 2 * 2].reshape(len(stacked), 2, -1)
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")  # a chain that never moved gives NaN, which `notes` reports
-                table["ess"] = arviz.ess(xarray.Dataset({"v": (dims, stacked)}))["v"].values
-                table["r_hat"] = arviz.rhat(xarray.Dataset({"v": (dims, split)}))["v"].values
-        return cls(table, chains, int(np.count_nonzero(draws.statistics["diverging"])))
+                table["r_hat"] = _compat.r_hat(split)
+                table["ess"], table["tail"] = _compat.effective_sizes(stacked)
+        divergences = int(np.count_nonzero(draws.statistics["diverging"]))
+        _KNOWN[draws] = Convergence(table[["r_hat", "ess"]], table["tail"], chains, divergences)
+        return _KNOWN[draws]
+
+    @property
+    def _ess(self) -> pd.Series:
+        """The lesser of the bulk and the tail ESS."""
+        return self.table["ess"].where(~(self.tail_ess < self.table["ess"]), self.tail_ess)
+
+    @property
+    def finished(self) -> bool:
+        """Whether chains of an open length may stop."""
+        return self.mixed and self._ess.min() >= _ESS_PER_CHAIN * _CHAINS_COUNTED
+
+    @property
+    def far_off(self) -> bool:
+        """Whether running on would take many times as long."""
+        return not self._ess.min() >= self.least_ess / 4
+
+    def shortfall(self) -> str:
+        """The title of a further run's progress bar."""
+        reasons = {
+            f"R-hat {self.table['r_hat'].max():.3f} > {R_HAT}": not self.table["r_hat"].max() <= R_HAT,
+            f"ESS {self._ess.min():.0f} < {_ESS_PER_CHAIN * _CHAINS_COUNTED}": not self._ess.min()
+            >= _ESS_PER_CHAIN * _CHAINS_COUNTED,
+            "divergences": self.divergences > 0,
+        }
+        return f"Sampling on ({', '.join(reason for reason, holds in reasons.items() if holds)})"
 
     @property
     def least_ess(self) -> int:
@@ -49,13 +76,13 @@ class Convergence:
 
     @property
     def mixed(self) -> bool:
-        return bool(np.all((self.table["r_hat"] <= R_HAT) & (self.table["ess"] >= self.least_ess)))
+        return bool(np.all((self.table["r_hat"] <= R_HAT) & (self._ess >= self.least_ess)))
 
-    def notes(self, failures: int, target_accept: float) -> list[str]:
-        """A trajectory that ends in one of f's `failures` counts as a divergence, and has its own warning."""
+    def notes(self, f_fails: bool, target_accept: float) -> list[str]:
+        """A trajectory that ends where f fails counts as a divergence, and `f_fails` has its own warning."""
         table, notes = self.table, []
         unmixed = table.index[~(table["r_hat"] <= R_HAT)]
-        scarce = table.index[~(table["ess"] >= self.least_ess)]
+        scarce = table.index[~(self._ess >= self.least_ess)]
         if len(unmixed):
             notes.append(
                 f"The chains disagree about {listing(unmixed)} (R-hat up to {table['r_hat'].max():.3f}; it should "
@@ -63,15 +90,18 @@ class Convergence:
             )
         if len(scarce):
             notes.append(
-                f"There are too few effective draws of {listing(scarce)} (ESS down to {table['ess'].min():.0f}; "
+                f"There are too few effective draws of {listing(scarce)} (ESS down to {self._ess.min():.0f}; "
                 f"it should be at least {self.least_ess}). Sample with more draws."
             )
-        if self.divergences > failures:
+        if self.divergences and not f_fails:
             notes.append(
                 f"The chains had divergences ({self.divergences} in all), so part of the posterior may be missed. Try "
                 f"target_accept={1 - (1 - target_accept) / 5:.4g}, or more informative priors on tau and sigma."
             )
         return notes
+
+
+_KNOWN: WeakKeyDictionary[Draws, Convergence] = WeakKeyDictionary()
 
 
 def stranded(draws: Draws) -> bool:

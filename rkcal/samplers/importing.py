@@ -45,7 +45,7 @@ def imported_posterior(problem: Problem, idata: Any) -> Sampled:
     reference = ReferenceEvaluations.of(problem, first, _f_at(problem, first))
     notes = _notes_on_graph(unconstrained.fresh(), draws)
     notes += checks.of_estimates(problem, np.median(draws.v, axis=(0, 1)), hyperpriors=True)
-    notes += Convergence.of(problem, draws).notes(0, _PYMC_TARGET_ACCEPT)
+    notes += Convergence.of(problem, draws).notes(False, _PYMC_TARGET_ACCEPT)
     return Sampled(problem, reference, notes, draws, IMPORTED)
 
 

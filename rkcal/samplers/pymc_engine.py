@@ -17,13 +17,16 @@ from rkcal.inference.orthogonal import with_constraint
 from rkcal.model.problem import Problem
 from rkcal.model.variables import free_indices, to_user_basis
 from rkcal.samplers.importing import read_draws
-from rkcal.samplers.interface import CHEAP, Engine, Run, Settings, tail_thinning
+from rkcal.samplers.interface import CHEAP_SITES, Engine, Run, Settings
 from rkcal.samplers.probes import around_modes, around_posterior
 
 _NUTS_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 _JAX_SAMPLERS = ("numpyro", "blackjax")
 _RESERVED = ("model", "return_inferencedata", "var_names")  # rkcal needs all the draws of its own model
 _MARGIN = 0.01  # of the prior's spread: how far from a bound the chains start, since no transform reaches it
+
+_TAIL_SHARE = 150 / 4000  # of the kept draws: how often the chains should land in a long, low tail
+_MOST_THINNING, _THINNED_SITES = 10, 40  # affordable up to this many sites, and less so beyond
 
 
 def check_options(options: Mapping[str, object]) -> None:
@@ -72,8 +75,8 @@ class PyMCEngine(Engine):
         self.response = f.response
         self.model = build_model(self.problem, f)
         _start_at(self.model, self.problem, modes.best)
-        self.repeatable = self.problem.matrix_size**3 < CHEAP
-        self.thinning = tail_thinning(modes)
+        self.repeatable = self.problem.matrix_size < CHEAP_SITES
+        self.thinning = _tail_thinning(modes)
 
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         arguments = {
@@ -86,10 +89,20 @@ class PyMCEngine(Engine):
             "progressbar": show,
             "compute_convergence_checks": False,  # rkcal makes its own
         }
+        if not show and "quiet" in inspect.signature(pm.sample).parameters:
+            arguments["quiet"] = True
         with immediate_interrupt():  # PyMC catches it, and returns the draws so far
             idata = pm.sample(model=self.model, **arguments | self.options)
         draws = read_draws(self.problem, idata, settings.thin)
         return Run(draws, interrupted=draws.v.shape[:2] != (settings.chains, settings.draws))
+
+
+def _tail_thinning(modes: Modes) -> int:
+    """NUTS seldom enters a long, low tail, so it needs many moves for each kept draw to weigh one."""
+    if len(modes.heavy()) > 1 or not modes.best.tail_mass:
+        return 1
+    affordable = _MOST_THINNING * (_THINNED_SITES / max(modes.problem.matrix_size, _THINNED_SITES)) ** 2
+    return max(int(min(_TAIL_SHARE / modes.best.tail_mass, affordable)), 1)
 
 
 def _start_at(model: pm.Model, problem: Problem, mode: Mode) -> None:

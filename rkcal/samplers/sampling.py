@@ -1,4 +1,4 @@
-"""`sample()`: find the modes, run an engine, check the chains, and run again if that is cheap and would help."""
+"""`sample()`: find the modes, run an engine, check the chains, and go on while that would help."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,70 +6,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rkcal._feedback import progress, warn
+from rkcal._feedback import progress
 from rkcal._interrupts import check_interrupt, deferred_interrupt, immediate_interrupt
 from rkcal.core import Tick
 from rkcal.core.threads import blas_threads
 from rkcal.inference import checks
-from rkcal.inference.budget import LONG, check_budget
-from rkcal.inference.modes import Modes, find_modes
-from rkcal.inference.posterior import Draws, ReferenceEvaluations, Sampled
+from rkcal.inference.budget import check_budget
+from rkcal.inference.modes import DISTINCT, Modes, find_modes
+from rkcal.inference.posterior import MODE, Draws, ReferenceEvaluations, Sampled
 from rkcal.model.problem import Problem
 from rkcal.samplers.convergence import Convergence, stranded
 from rkcal.samplers.interface import Engine, Run, Settings
 from rkcal.samplers.probes import among_draws
 
+DRAWS, MOST_DRAWS = 1000, 8000  # of each chain, where the user gave no number
 TARGET_ACCEPT = 0.92
 
-_MOST_RUNS = 4
-_GRADIENTS_PER_MOVE = 10
-_SLOW_GRADIENT = 0.02  # seconds; a quicker one cannot be timed well enough to warn by
+_MOST_RUNS = 5
 # A run of at least this many draws, with R-hat below the second, only needs to be longer.
 _FULL_RUN, _NEARLY_MIXED = 2000, 1.1
+_MOST_THINNING, _MOST_ACCEPT = 8, 0.99
 _REJECTION_CUT = 4  # after divergences, 1 − target_accept is divided by this
+
+EngineBuilder = Callable[[Modes, Settings, np.random.Generator, Tick], Engine]
 
 
 class _NotF(Exception):
     """The engine's tape or graph differs from f at the draws, so they are of another model."""
 
 
-class _Job(NamedTuple):
-    """The arguments of `sample` that hold for any form of f."""
-
-    build_engine: Callable[[Modes, Tick], Engine]
+class Job(NamedTuple):
+    build_engine: EngineBuilder
     settings: Settings
-    careful: bool
+    open_ended: bool  # whether chains that have not converged may get more draws
+    careful: bool  # whether a cheap run that is nearly sound may be repeated, thinned or with smaller steps
     rng: np.random.Generator
     show: bool
 
 
-class _Checked(NamedTuple):
-    draws: Draws
-    convergence: Convergence
-    model_notes: list[str]  # warnings that another run would not mend
-    chain_notes: list[str]
-
-
 @deferred_interrupt()
-def sample(
-    problem: Problem,
-    build_engine: Callable[[Modes, Tick], Engine],
-    settings: Settings,
-    careful: bool,
-    rng: np.random.Generator,
-    show: bool,
-) -> Sampled:
-    """With `careful`, a cheap run that is nearly sound is repeated with smaller steps or longer chains.
-
-    If a tape or graph of f proves to differ from f at the draws, f is sampled again as a black box.
-    """
-    check_budget(problem, "sample", settings.moves)
+def sample(problem: Problem, job: Job) -> Sampled:
+    """If a tape or graph of f proves to differ from f at the draws, f is sampled again as a black box."""
+    check_budget(problem, "sample", job.settings.chains * (job.settings.tune + job.settings.draws))
     if not len(problem.layout.free):
         raise ValueError("Every parameter is fixed, so there is nothing to sample. Use fit().")
     with blas_threads(0), np.errstate(all="ignore"):
-        with progress("Finding the modes", show=show) as bar, immediate_interrupt():
+        with progress("Finding the modes", show=job.show) as bar, immediate_interrupt():
             modes = find_modes(problem.fresh(), tick=bar.update)
-        job = _Job(build_engine, settings, careful, rng, show)
         try:
             return _sample_from(modes, job)
         except _NotF:
@@ -77,85 +60,81 @@ def sample(
             return _sample_from(modes._replace(problem=black_box), job)
 
 
-def _sample_from(modes: Modes, job: _Job) -> Sampled:
+def _sample_from(modes: Modes, job: Job) -> Sampled:
     """Raises `_NotF` as soon as a run shows that the engine's form of f is wrong."""
-    with progress("Compiling", show=job.show) as bar, immediate_interrupt():
-        engine = job.build_engine(modes, bar.update)
-    check_interrupt()
-    _announce_if_slow(engine, job.settings)
+    problem = modes.problem
+    with progress("Warming up", show=job.show) as bar, immediate_interrupt():
+        engine = job.build_engine(modes, job.settings, job.rng, bar.update)
     settings = job.settings._replace(thin=engine.thinning if job.careful else 1)
-    run = engine.run(settings, job.rng, "Sampling", job.show)
-    _require_agreement(engine, run, modes.problem)
-    checked = _check(run, modes, settings)
-    for _ in range(_MOST_RUNS - 1 if job.careful and engine.repeatable else 0):
-        if not _worth_repeating(checked, settings):
-            break
-        settings = _more_careful(checked, settings)
+    run = _run(engine, settings, job, "Sampling", problem)
+    for _ in range(_MOST_RUNS - 1):
+        convergence = Convergence.of(problem, run.draws)
+        full = run.draws.v[..., 0].size >= _FULL_RUN
         try:
+            with immediate_interrupt():
+                following = (
+                    engine.successor() if full and convergence.far_off and not run.interrupted else engine
+                )
+            wanted = (
+                _next_settings(engine, run.draws, settings, job, modes)
+                if following is engine
+                else job.settings
+            )
+            if run.interrupted or (following is engine and wanted == settings):
+                break
             with deferred_interrupt():
-                check_interrupt()
-                run = engine.run(settings, job.rng, "Sampling again, with more care", job.show)
+                longer = _run(following, wanted, job, convergence.shortfall(), problem)
         except KeyboardInterrupt:
             break
-        if run.interrupted:  # the whole of the earlier run is worth more
+        if longer.interrupted and longer.draws.v.size <= run.draws.v.size:  # the earlier run is worth more
             break
-        _require_agreement(engine, run, modes.problem)
-        checked = _check(run, modes, settings)
-    reference = ReferenceEvaluations.of(modes.problem, modes.best.v, modes.best.values)
-    return Sampled(
-        modes.problem, reference, checked.model_notes + checked.chain_notes, checked.draws, engine.name
-    )
+        engine, run, settings = following, longer, wanted
+    if len(modes.heavy(DISTINCT)) > 1:
+        run.draws.statistics[MODE] = modes.nearest(run.draws.v)
+    reference = ReferenceEvaluations.of(problem, modes.best.v, modes.best.values)
+    return Sampled(problem, reference, _notes(engine, run, modes, settings), run.draws, engine.name)
 
 
-def _require_agreement(engine: Engine, run: Run, problem: Problem) -> None:
+def _run(engine: Engine, settings: Settings, job: Job, title: str, problem: Problem) -> Run:
+    check_interrupt()
+    run = engine.run(settings, job.rng, title, job.show)
     if engine.response.agrees_at(among_draws(problem, run.draws.v)):
-        return
+        return run
     if run.interrupted:  # there are no draws of f to return, and the user has asked to stop
         raise KeyboardInterrupt
     raise _NotF
 
 
-def _announce_if_slow(engine: Engine, settings: Settings) -> None:
-    seconds = _GRADIENTS_PER_MOVE * engine.seconds * settings.moves
-    if engine.seconds > _SLOW_GRADIENT and seconds > 2 * LONG:
-        warn(
-            f"sample() will need roughly {seconds / 60:.0f} minutes of processor time. fit() is far quicker."
+def _next_settings(engine: Engine, draws: Draws, settings: Settings, job: Job, modes: Modes) -> Settings:
+    """Those of another run, or the same ones if none is called for."""
+    convergence = Convergence.of(modes.problem, draws)
+    if not engine.weighs_modes and (stranded(draws) or checks.of_unweighed_modes(modes, draws.v)):
+        return settings
+    repeat = job.careful and engine.repeatable
+    if repeat and convergence.divergences and settings.target_accept < _MOST_ACCEPT:
+        return settings._replace(target_accept=1 - (1 - settings.target_accept) / _REJECTION_CUT)
+    if job.open_ended:
+        return (
+            settings if convergence.finished else settings._replace(draws=min(2 * settings.draws, MOST_DRAWS))
         )
-
-
-def _check(run: Run, modes: Modes, settings: Settings) -> _Checked:
-    problem, draws = modes.problem, run.draws
-    typical = np.median(draws.v, axis=(0, 1))
-    notes = []
-    if run.interrupted:
-        chains, length = draws.v.shape[:2]
-        notes.append(f"Sampling was interrupted: this is {chains} chain(s) of {length} draws.")
-    notes += checks.of_search(modes)
-    notes += checks.of_unweighed_modes(modes, draws.v)
-    notes += checks.of_bounds(problem, modes.best, typical)
-    notes += checks.of_estimates(problem, typical, hyperpriors=True)
-    notes += checks.of_failures(problem, draws.v.reshape(-1, problem.layout.size))
-    convergence = Convergence.of(problem, draws)
-    chain_notes = convergence.notes(problem.simulator.tally.failures, settings.target_accept)
-    return _Checked(draws, convergence, notes, chain_notes)
-
-
-def _nearly_mixed(checked: _Checked, settings: Settings) -> bool:
-    full = settings.chains * settings.draws >= _FULL_RUN
-    return full and checked.convergence.table["r_hat"].max() < _NEARLY_MIXED
-
-
-def _worth_repeating(checked: _Checked, settings: Settings) -> bool:
-    if checked.model_notes or not checked.chain_notes:
-        return False
-    return (
-        bool(checked.convergence.divergences) or _nearly_mixed(checked, settings) or stranded(checked.draws)
+    nearly = (
+        settings.chains * settings.draws >= _FULL_RUN and convergence.table["r_hat"].max() < _NEARLY_MIXED
     )
+    longer = repeat and nearly and not convergence.mixed and settings.thin < _MOST_THINNING * engine.thinning
+    return settings._replace(thin=2 * settings.thin) if longer else settings
 
 
-def _more_careful(checked: _Checked, settings: Settings) -> Settings:
-    if checked.convergence.divergences:
-        settings = settings._replace(target_accept=1 - (1 - settings.target_accept) / _REJECTION_CUT)
-    if _nearly_mixed(checked, settings) and not checked.convergence.mixed:
-        settings = settings._replace(thin=2 * settings.thin)
-    return settings
+def _notes(engine: Engine, run: Run, modes: Modes, settings: Settings) -> list[str]:
+    problem, v = modes.problem, run.draws.v
+    typical = np.median(v, axis=(0, 1))
+    stopped = f"Sampling was interrupted: this is {v.shape[0]} chain(s) of {v.shape[1]} draws."
+    failing = checks.of_failures(problem, v.reshape(-1, v.shape[-1]))
+    return [
+        *([stopped] if run.interrupted else []),
+        *checks.of_search(modes),
+        *([] if engine.weighs_modes else checks.of_unweighed_modes(modes, v)),
+        *checks.of_bounds(problem, modes.best, typical),
+        *checks.of_estimates(problem, typical, hyperpriors=True),
+        *failing,
+        *Convergence.of(problem, run.draws).notes(bool(failing), settings.target_accept),
+    ]

@@ -1,94 +1,93 @@
-"""A cheap, smooth stand-in for a black box: a quadratic plus radial functions, by least squares.
+"""Cheap stand-ins for a black box, which choose among proposals. Their errors cost speed, and never accuracy."""
 
-The radial functions fade with distance: ones that grew would wall the chains in at the edge of the data.
-"""
+from contextlib import suppress
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from rkcal.core import Array, Index
-from rkcal.simulators.interface import NO_COVARIANCE, Moments
+from rkcal.model.problem import Problem
 
-_POINTS_PER_CENTRE = 4
-_MOST_CENTRES = 160
-_WIDTH_IN_GAPS = 3  # each radial function spans several of the gaps between centres
-_LEAST_WIDTH = 2.0  # in sds of the points
-_RIDGES = (1, 3e-2, 1e-3, 3e-5, 1e-6)  # penalties on all but the linear terms, from the smoothest down
-_NEARLY_AS_GOOD = 2  # times the least mean squared error
+_MOST_CENTRES = 250
+_CLOSEST = 0.05  # in sds of the points: closer centres would only follow a solver's noise
+_REACH = 1.0  # in the same units: how far from a centre the surrogate is believed, in one dimension
+_SMOOTHING = 1e-6
+
+_RECENT, _MOST_NUMBERS = 2000, 10_000_000  # calls of f that are remembered, and values in all
+_POINTS_PER_ETA = 8  # that a surrogate needs
+_WILD_DROP = 30  # in log density below the median: such points would spoil the fit where it matters
 
 
 class Surrogate:
-    """Fitted to stacked `values` at the rows of `eta`. It only steers, so its errors cost speed alone."""
+    """A polyharmonic spline through an evenly spread subset of these points."""
 
-    def __init__(self, eta: Array, values: Array, free: Index) -> None:
-        self.free = free
-        points = eta[:, free]
+    def __init__(self, points: Array, values: Array) -> None:
         n, q = points.shape
         self.mean = points.mean(axis=0)
         sd = points.std(axis=0) + 1e-300
         _, singular, axes = np.linalg.svd((points - self.mean) / sd / n**0.5, full_matrices=False)
         self.whitening = axes.T / np.maximum(singular, 1e-8) / sd[:, None]
         white = (points - self.mean) @ self.whitening
+        quadratic_terms = (q + 1) * (q + 2) // 2
+        chosen = _farthest_first(white, _MOST_CENTRES + quadratic_terms)
+        self.centres = white[chosen]
+        kernel = "quintic" if len(chosen) > 1.5 * quadratic_terms else "cubic"  # with a quadratic, or a line
+        self.spline = RBFInterpolator(
+            self.centres, np.nan_to_num(values[chosen]), kernel=kernel, smoothing=_SMOOTHING
+        )
 
-        # Each quadratic term is a product of two coordinates. Too few points determine only the squares.
-        first, second = np.triu_indices(q) if (q + 1) * (q + 2) < n else np.diag_indices(q)
-        self.first, self.second = np.eye(white.shape[1])[first], np.eye(white.shape[1])[second]
-
-        count = min(n // _POINTS_PER_CENTRE, 15 + 25 * q * q, _MOST_CENTRES)
-        self.centres, largest_gap = _farthest_first(white, count)
-        self.squared_width = max(_WIDTH_IN_GAPS * largest_gap, _LEAST_WIDTH) ** 2
-        radial = (self.squared_width + cdist(white, self.centres, "sqeuclidean")) ** -0.5
-
-        design = np.hstack([np.ones((n, 1)), white, white[:, first] * white[:, second], radial])
-        offset = np.nan_to_num(values[0])
-        coefficients = _smoothest_fit(design, np.nan_to_num(values - offset), unpenalised=1 + q)
-        self.intercept = offset + coefficients[0]
-        self.coefficients = coefficients[1:]
-
-    def __call__(self, eta: Array) -> Moments:
-        white = (eta[self.free] - self.mean) @ self.whitening
-        offsets = white - self.centres
-        first, second = self.first @ white, self.second @ white
-        radial = (self.squared_width + (offsets * offsets).sum(axis=1)) ** -0.5
-        values = np.concatenate([white, first * second, radial]) @ self.coefficients + self.intercept
-
-        def pullback(values_bar: Array, _: Array) -> Array:
-            terms_bar = self.coefficients @ values_bar
-            linear_bar = terms_bar[: len(white)]
-            quadratic_bar = terms_bar[len(white) : len(white) + len(first)]
-            radial_bar = terms_bar[len(white) + len(first) :]
-            white_bar = (
-                linear_bar + (quadratic_bar * second) @ self.first + (quadratic_bar * first) @ self.second
-            )
-            white_bar -= (radial * radial * radial * radial_bar) @ offsets
-            eta_bar = np.zeros(len(eta))
-            eta_bar[self.free] = self.whitening @ white_bar
-            return eta_bar
-
-        return Moments(values, NO_COVARIANCE, pullback)
+    def __call__(self, points: Array) -> Array:
+        """NaN where it would have to extrapolate."""
+        white = (points - self.mean) @ self.whitening
+        squared = cdist(white, self.centres, "sqeuclidean").min(axis=1, keepdims=True)
+        return np.where(squared > _REACH * white.shape[1], np.nan, self.spline(white))
 
 
-def _farthest_first(points: Array, count: int) -> tuple[Array, float]:
-    """`count` of the points, each the farthest from those before it; and the largest distance that is left."""
-    chosen = []
-    squared = np.sum(points**2, axis=1)
-    for _ in range(count):
+class Surrogates:
+    """One for the points near each mode, and one for the rest of the prior. There are none until `refit`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.size = problem.stacking.size
+        self.learning = False
+        self._each: dict[int, Surrogate] = {}
+        self._seen: list[tuple[Index, Array, Array, Array]] = []
+
+    def remember(self, mode: Index, eta: Array, values: Array, log_density: Array) -> None:
+        if self.learning:
+            works = np.isfinite(log_density)
+            self._seen.append((mode[works], eta[works], values[works], log_density[works]))
+
+    def refit(self) -> None:
+        recent = slice(-min(_RECENT, _MOST_NUMBERS // self.size), None)
+        mode, eta, values, log_density = (
+            np.concatenate(part)[recent] for part in zip(*self._seen, strict=True)
+        )
+        self._seen = [(mode, eta, values, log_density)]
+        tame = log_density > np.median(log_density) - _WILD_DROP
+        self._each = {}
+        for one in np.unique(mode).tolist():
+            own = tame & (mode == one)
+            if own.sum() > _POINTS_PER_ETA * (1 + eta.shape[1]):
+                with suppress(np.linalg.LinAlgError, ValueError):  # too few of the points are distinct
+                    self._each[one] = Surrogate(eta[own], values[own])
+
+    def __bool__(self) -> bool:
+        return bool(self._each)
+
+    def values(self, mode: Index, eta: Array) -> Array:
+        values = np.full((len(eta), self.size), np.nan)
+        for one, surrogate in self._each.items():
+            if (own := mode == one).any():
+                values[own] = surrogate(eta[own])
+        return values
+
+
+def _farthest_first(points: Array, most: int) -> list[int]:
+    """Some of the points, each the farthest from those before it."""
+    chosen = [0]
+    squared = np.sum((points - points[0]) ** 2, axis=1)
+    while len(chosen) < most and squared.max() > _CLOSEST**2:
         chosen.append(int(squared.argmax()))
         squared = np.minimum(squared, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
-    return points[chosen], float(squared.max()) ** 0.5
-
-
-def _smoothest_fit(design: Array, target: Array, unpenalised: int) -> Array:
-    """The smoothest ridge regression that is nearly the best: following a solver's noise only shortens steps."""
-    Q, triangle = np.linalg.qr(design)
-    projected = Q.T @ target
-    scale = target.std(axis=0) + 1e-300
-    penalty = np.eye(design.shape[1])[unpenalised:]
-    fits = [
-        np.linalg.pinv(np.vstack([triangle, ridge * penalty]))[:, : len(triangle)] @ projected
-        for ridge in _RIDGES
-    ]
-    errors = [np.mean(((design @ fit - target) / scale) ** 2) for fit in fits]
-    return next(
-        fit for fit, error in zip(fits, errors, strict=True) if error <= _NEARLY_AS_GOOD * min(errors)
-    )
+    return chosen

@@ -14,7 +14,6 @@ from rkcal.simulators.fitted_emulator import LARGEST_SD, FittedEmulator, locate
 from rkcal.simulators.interface import Simulator, Tally
 from rkcal.simulators.matching import Matching, match_columns, warn_outside
 
-COSTLY = 2e7  # operations, past which the variances are too slow for every step of NUTS
 # A cross-covariance is cut out of joint ones, whose size is squared, so new rows are taken in blocks.
 _LEAST_BLOCK = 200
 _PRIOR_RANGE = [0.025, 0.975]  # the quantiles between which the runs should cover a prior
@@ -58,7 +57,7 @@ class EmulatedSimulator(Simulator):
         return self
 
     def at(self, rows: Array, needed: Mask | bool = True) -> EmulatedResponse:
-        return EmulatedResponse(self.emulator, self._stacking(rows), self.matching.parameters, COSTLY)
+        return EmulatedResponse(self.emulator, self._stacking(rows), self.matching.parameters)
 
     def variance(self, eta: Array, rows: Array) -> Array:
         stacking = self._stacking(rows)

@@ -13,14 +13,13 @@ from rkcal.core import Array, Index
 from rkcal.kriging.slice import Slice
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.fitted_emulator import FittedEmulator
-from rkcal.simulators.interface import NO_COVARIANCE, Differentiable, DifferentiableResponse, Moments
+from rkcal.simulators.interface import DifferentiableResponse, Moments
 
 # A `Slice` is the quickest way to the scores. But it holds a correlation for each pair of its rows, and for
 # each row, run and component, so these bound one that is built only for values or a Jacobian.
 _SLICE_ROWS = 300
 _SLICE_CORRELATIONS = 2**20
 _SLICE_LARGEST_INPUT = 1e50  # beyond it a slice's squared distances may overflow
-_OPERATIONS_PER_PAIR = 10.0  # of runs, for one component's variance and its gradient on one row
 # Far from the runs a huge covariance of low rank would drown the noise in rounding.
 _DIAGONAL_INFLATION = 1 + 1e-11
 
@@ -38,14 +37,12 @@ class Stacking(NamedTuple):
 
 
 class EmulatedResponse(DifferentiableResponse):
-    """`parameters` are the indices in η of the emulator's own. Past `affordable` work, it may be costly.
+    """`parameters` are the indices in η of the emulator's own.
 
     Whatever grows with the square of the rows is built only when a covariance is first wanted.
     """
 
-    def __init__(
-        self, emulator: FittedEmulator, stacking: Stacking, parameters: Index, affordable: float
-    ) -> None:
+    def __init__(self, emulator: FittedEmulator, stacking: Stacking, parameters: Index) -> None:
         self._models = emulator.models
         self._components = emulator.components
         self._stacking = stacking
@@ -55,8 +52,6 @@ class EmulatedResponse(DifferentiableResponse):
 
         n_rows = len(stacking.kriging_rows)
         runs = [len(model.points) for model in self._models]
-        self.work = _OPERATIONS_PER_PAIR * n_rows * sum(n**2 for n in runs)
-        self.costly = n_rows == 1 and self.work > affordable
         self._rows_per_slice = min(_SLICE_ROWS, max(_SLICE_CORRELATIONS // sum(runs), 1))
         moderate = bool(np.all(np.abs(stacking.kriging_rows) < _SLICE_LARGEST_INPUT))
         self._suits_one_slice = n_rows <= self._rows_per_slice and moderate
@@ -94,42 +89,6 @@ class EmulatedResponse(DifferentiableResponse):
 
         values = self._centre + score_map @ scores.ravel()
         return Moments(values, self._from_score_covariances(score_covariances), pullback)
-
-    def costly_part(self, eta: Array) -> Array:
-        """The log of each score's variance over its prior variance, where the kriging has one row.
-
-        Only this costs the square of the number of runs.
-        """
-        parameters = eta[self._parameters]
-        variances = np.maximum(self._slice(parameters, False)[1].ravel(), 1e-300)
-        _, _, log_prior_variances = self._slice.tangent(parameters)
-        return np.log(variances) - log_prior_variances()[0].ravel()
-
-    def given(self, costly_part: Differentiable) -> Differentiable:
-        if len(self._stacking.kriging_rows) != 1:
-            raise NotImplementedError("The variances alone fix the moments only on one row of the kriging.")
-        score_map = self._score_map
-
-        def moments(eta: Array) -> Moments | None:
-            part = costly_part(eta)
-            if part is None:
-                return None
-            log_ratios, _, part_pullback = part
-            scores, score_slopes, log_prior_variances = self._slice.tangent(eta[self._parameters])
-            log_prior, log_prior_slopes = log_prior_variances()
-            factor = score_map * np.exp((log_ratios + log_prior[:, 0]) / 2)
-
-            def pullback(values_bar: Array, covariance_bar: Array) -> Array:
-                log_variances_bar = np.sum(covariance_bar @ factor * factor, axis=0)
-                eta_bar = part_pullback(log_variances_bar, NO_COVARIANCE)
-                through_scores = values_bar @ score_map @ score_slopes[:, 0]
-                eta_bar[self._parameters] += through_scores + log_variances_bar @ log_prior_slopes[:, 0]
-                return eta_bar
-
-            values = self._centre + score_map @ scores.ravel()
-            return Moments(values, self._with_leftover(factor @ factor.T), pullback)
-
-        return moments
 
     @cached_property
     def _slice(self) -> Slice:

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from rkcal._interrupts import check_interrupt
 from rkcal.core import Array, Mask
 from rkcal.simulators.differences import Differences
 
@@ -23,10 +24,6 @@ class Moments(NamedTuple):
     values: Array
     covariance: Array
     pullback: Callable[[Array, Array], Array]  # from the gradients of those two to that of all of η
-
-
-# From η to f's moments, or to None where f fails.
-Differentiable = Callable[[Array], Moments | None]
 
 
 class Probes(NamedTuple):
@@ -56,9 +53,6 @@ class Tally:
 class Response(ABC):
     """f on fixed rows, as a function of the vector η, fixed elements included."""
 
-    # Roughly the operations in one evaluation, where they are worth counting.
-    work: float = 0.0
-
     @abstractmethod
     def values(self, eta: Array) -> Array | None:
         """The stacked values; None, and counted in the tally, where f fails."""
@@ -75,20 +69,19 @@ class Response(ABC):
         """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
         return differences.jacobian(self.values, eta, values)
 
-    def costly_part(self, eta: Array) -> Array | None:
-        """The vector that a sampler should compute as seldom as it can; None where f fails."""
-        return self.values(eta)
-
-    def given(self, costly_part: Differentiable) -> Differentiable:
-        """f's moments, from any stand-in for `costly_part` that has a pullback."""
-        return costly_part
+    def values_at_each(self, etas: Array, size: int) -> Array:
+        """`values`, which has this size, for each row of `etas`. A row is NaN where f fails."""
+        found = np.full((len(etas), size), np.nan)
+        for row, eta in zip(found, etas, strict=True):
+            values = self.values(eta)
+            check_interrupt()  # Ctrl-C may have stopped f's own program
+            if values is not None:
+                row[:] = values
+        return found
 
 
 class DifferentiableResponse(Response):
     """A response with an exact gradient."""
-
-    # Whether `moments` is too slow to call at every step of a Hamiltonian trajectory.
-    costly: bool = False
 
     @abstractmethod
     def moments(self, eta: Array) -> Moments | None:

@@ -28,6 +28,7 @@ class TracedResponse(DifferentiableResponse):
 
         self.tape = tape
         self._forward = entries.forward
+        self._results_at_each = entries.results_at_each
         self._backward = entries.backward
         self._stacked_results = tape.results.T.ravel()
         self._needed = np.flatnonzero(np.broadcast_to(needed, self._stacked_results.shape))
@@ -46,6 +47,16 @@ class TracedResponse(DifferentiableResponse):
     def values(self, eta: Array) -> Array | None:
         moments = self.moments(eta)
         return None if moments is None else moments.values
+
+    def values_at_each(self, etas: Array, size: int) -> Array:
+        tape = self.tape
+        values = self._results_at_each(
+            tape.steps, tape.constants, self._stacked_results, np.array(etas, order="C")
+        )
+        for row in np.flatnonzero(~np.isfinite(values[:, self._needed]).all(axis=1)):
+            self._tally.fail(self._describe(etas[row]))
+            values[row] = np.nan
+        return values
 
     def moments(self, eta: Array) -> Moments | None:
         steps = self.tape.steps

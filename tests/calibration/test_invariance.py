@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 
 import rkcal
 
+# The orthogonal constraint is tried on a curved f, and is rightly doubted.
+pytestmark = pytest.mark.filterwarnings("ignore:f is too curved in eta")
+
 factors = st.floats(-9, 9).map(lambda power: 10.0**power)
 T, Y = problems.decay_data()
 NEW = np.array([0.5, 1.7])

@@ -10,8 +10,8 @@ from scipy import stats
 
 from rkcal import _compat
 from rkcal.inference.modes import find_modes
+from rkcal.model.covariance import Whitener
 from rkcal.model.variables import variables
-from rkcal.samplers.likelihood import Likelihood
 
 
 def evaluated(model, outputs, point):
@@ -56,11 +56,12 @@ MODELS = {
 def test_the_graph_agrees_with_the_fast_form(name):
     calibration = MODELS[name]()
     model, (problem, modes, _) = untransformed(calibration), find_modes(calibration._problem)
-    likelihood, free = Likelihood(problem), problem.priors.free
+    free = problem.priors.free
 
     def fast(v):
-        terms = likelihood(v, problem.f(v), problem.f_covariance(v))
-        return sum(term.value for term in terms) + problem.priors.log_density(v)[0]
+        whitener = Whitener.at(problem, v)
+        squares = whitener.squares(problem.residual(v, problem.f(v)))
+        return whitener.log_normaliser - squares / 2 + problem.priors.log_density(v)[0]
 
     def point(v):
         return {key: one.values for key, one in variables(problem, v, np.ones(len(problem.outputs))).items()}

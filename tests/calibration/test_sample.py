@@ -13,10 +13,6 @@ from problems import QUIET, assert_posterior
 from scipy import stats
 
 import rkcal
-from rkcal import _compat
-from rkcal.inference.modes import find_modes
-from rkcal.samplers.choice import quickest_engine
-from rkcal.samplers.interface import Settings
 
 MODELS = ["rational", "stationary", None]
 # Means and sds of η by quadrature, in the order of MODELS.
@@ -80,7 +76,7 @@ def test_exact_posteriors_for_ten_seeds(request, name, discrepancy):
         assert_posterior(model.sample(random_seed=seed, progressbar=False), *expected)
 
 
-@pytest.mark.parametrize("hide", [pytest.param(lambda f: f, id="traced"), problems.slow(problems.hidden)])
+@pytest.mark.parametrize("hide", [lambda f: f, problems.hidden], ids=["traced", "black box"])
 def test_a_long_low_tail_gets_its_share_of_the_draws(hide):
     def f(x, k):
         return x * np.exp(-k)
@@ -148,35 +144,25 @@ def test_a_seed_repeats_on_any_number_of_cores():
     assert not first.summary().equals(other.summary())
 
 
-@pytest.mark.parametrize("missing", [["native_model"], ["native_model", "python_model"]])
-@problems.misses_the_shape
-def test_sampling_survives_a_change_in_nutpie(monkeypatch, missing):
-    for name in missing:
-        monkeypatch.setattr(_compat, name, lambda *_: None)
-    assert_posterior(problems.plumlee(discrepancy=None).sample(tune=300, **QUIET), 3.958, 0.165)
-
-
-def test_the_fast_path_into_nutpie_exists(monkeypatch):
-    monkeypatch.setattr(_compat, "python_model", lambda *_: pytest.fail("nutpie's C interface has changed"))
-    assert "tree_depth" in problems.brief(problems.plumlee()).idata.sample_stats
-
-
 def test_a_short_run_says_what_to_try():
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        result = problems.plumlee().sample(30, 30, target_accept=0.2, **QUIET)
+        result = problems.plumlee().sample(30, 30, target_accept=0.2, engine="pymc", **QUIET)
     text = " ".join(str(warning.message) for warning in caught)
     assert all(words in text for words in ["R-hat", "ESS", "more draws", "divergences", "target_accept=0.84"])
     assert caught[0].filename == __file__
     assert "Not converged" in repr(result)
 
 
-def test_separate_modes_warn_and_a_negligible_one_is_left():
+def test_nuts_warns_of_separate_modes():
     model = rkcal.Calibration(
         lambda x, a: a * a * x, problems.X, problems.Y, {"a": (-3, 3)}, discrepancy=None, sigma=0.2
     )
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        model.sample(200, 200, **QUIET)
+        model.sample(200, 200, engine="pymc", **QUIET)
     assert "several modes" in str(caught[0].message)
+
+
+def test_a_negligible_mode_is_left():
     x = np.linspace(0, 6, 40)
     y = np.sin(7.3 * x) + 0.1 * np.random.default_rng(0).standard_normal(40)
     result = problems.brief(rkcal.Calibration(lambda x, w: np.sin(w * x), x, y, {"w": (0.1, 15)}), 200)
@@ -225,7 +211,7 @@ def interruptible():
 @pytest.mark.parametrize("kind", ["compiled", "python", "black box"])
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     class Bar:
-        n = 0
+        n, total = 0, 400_000
 
         def update(self, more=1):
             self.n += more
@@ -240,8 +226,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
 
     fired, model = [], problems.plumlee(kernel=(lambda d: np.exp(-d * d)) if kind == "python" else "gaussian")
     model = model.replace(f=problems.hidden(problems.line)) if kind == "black box" else model
-    for engine in ("nuts", "hamiltonian"):
-        monkeypatch.setattr(f"rkcal.samplers.{engine}.progress", lambda *_, **__: Bar())
+    monkeypatch.setattr("rkcal.samplers.global_engine.progress", lambda *_, **__: Bar())
     threads = threading.active_count()
     with pytest.warns(rkcal.CalibrationWarning) as caught:
         result = model.sample(200_000, 100, 2, **QUIET)
@@ -256,18 +241,4 @@ def test_a_progress_bar_appears_only_when_asked(capsys):
     problems.plumlee(discrepancy=None).sample(**QUIET)
     assert capsys.readouterr() == ("", "")
     problems.plumlee(discrepancy=None).sample(random_seed=1)
-    assert "8000/8000" in capsys.readouterr().err
-
-
-def test_a_retry_runs_on_only_when_it_asks_for_longer_chains(monkeypatch):
-    for name in ("native_model", "python_model"):
-        monkeypatch.setattr(_compat, name, lambda *_: None)
-    engine = quickest_engine(find_modes(problems.plumlee(discrepancy=None)._problem), may_trace=True)
-    settings = Settings(10, 20, 2, 1, 0.9)
-
-    def run(settings, seed):
-        return engine.run(settings, np.random.default_rng(seed), "", show=False).draws.v[..., 0]
-
-    first, again = run(settings, 0), run(settings, 1)
-    assert not np.isin(again, first).any()
-    np.testing.assert_array_equal(run(settings._replace(thin=2), 2)[:, :5], again[:, 1::2])
+    assert "4000/4000" in capsys.readouterr().err

@@ -15,9 +15,8 @@ from rkcal import _compat
 @pytest.mark.parametrize(
     ("changes", "name"),
     [
-        ({}, "compiled NUTS"),
-        ({"kernel": lambda d: np.exp(-d * d)}, "NUTS"),
-        ({"f": problems.hidden(problems.line)}, "surrogate HMC"),
+        ({}, "global Metropolis"),
+        ({"f": problems.hidden(problems.line)}, "global Metropolis, with a surrogate of f"),
     ],
 )
 def test_the_printout_names_the_engine(changes, name):

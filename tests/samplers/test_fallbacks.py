@@ -1,4 +1,4 @@
-"""Sampling goes on, rightly, when Numba, its cache, nutpie or the BLAS is not as expected."""
+"""Sampling goes on, rightly, when Numba, its cache or the BLAS is not as expected."""
 
 import errno
 import os
@@ -10,19 +10,15 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numba
-import problems
 import pytest
 from numba.core.caching import IndexDataCacheFile
-from problems import QUIET
 
-import rkcal
-from rkcal import _compat
-from rkcal.compiled.caching import cached_callback, cached_entry
+from rkcal.compiled.caching import cached_entry
 from rkcal.core import threads
 
 
-@pytest.fixture(params=["entry", "callback"])
-def times(request, tmp_path, monkeypatch):
+@pytest.fixture
+def times(tmp_path, monkeypatch):
     """Compile x ↦ factor · x anew. Gives its value at 2, and whether it came from the cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
@@ -30,11 +26,8 @@ def times(request, tmp_path, monkeypatch):
         def scaled(x):
             return factor * x
 
-        if request.param == "entry":
-            entry = cached_entry()(scaled)
-            return entry(2.0), bool(entry.stats.cache_hits)
-        callback = cached_callback(numba.float64(numba.float64))(scaled)
-        return callback.ctypes(2.0), bool(callback.cache_hits)
+        entry = cached_entry()(scaled)
+        return entry(2.0), bool(entry.stats.cache_hits)
 
     return compile_and_call
 
@@ -61,19 +54,6 @@ def test_a_full_disk_neither_stops_it_nor_serves_old_code(times, tmp_path, monke
     next(tmp_path.rglob("*.nbi")).unlink()  # as after an upgrade, which leaves the old code's file
     monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
     assert [times(5), times(5)] == [(10, False), (10, False)]
-
-
-def test_a_changed_nutpie_leaves_the_surrogate(monkeypatch):
-    def renamed(*arguments, initial_point_factory=None):
-        raise AssertionError
-
-    _compat.arviz()
-    monkeypatch.setattr("nutpie.compiled_pyfunc.from_pyfunc", renamed)
-    monkeypatch.setattr(_compat, "native_model", lambda *_: None)
-    with pytest.warns(rkcal.CalibrationWarning, match="autocorrelated"):  # the line misses these data
-        result = problems.plumlee(discrepancy=None).sample(tune=300, **QUIET)
-    assert "surrogate HMC" in repr(result)
-    problems.assert_posterior(result, 3.958, 0.165)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from problems import QUIET, X, Y
 import rkcal
 from rkcal._interrupts import check_interrupt, deferred_interrupt, immediate_interrupt
 from rkcal.compiled import entries
-from rkcal.samplers import density, sampling
+from rkcal.samplers import global_engine, sampling
 
 
 @pytest.fixture(autouse=True)
@@ -67,19 +67,19 @@ def black_box(f=lambda x, eta: eta * x):
     return rkcal.Calibration(f, X, Y, (0, 8), discrepancy=None)
 
 
-@pytest.mark.parametrize("number", [1, 30])
+@pytest.mark.parametrize("number", [1, 6])
 def test_before_any_draw_it_is_a_plain_interrupt(monkeypatch, number):
-    interrupt_call(monkeypatch, entries, "constrain", number)
+    interrupt_call(monkeypatch, entries, "factorise", number)
     with pytest.raises(KeyboardInterrupt):
-        black_box().sample(100, 100, 1, engine="black_box", **QUIET)
+        problems.plumlee().sample(100, 100, 1, engine="black_box", **QUIET)
 
 
 def test_inside_numba_it_gives_the_draws_so_far(monkeypatch):
-    interrupt_call(monkeypatch, entries, "output_likelihood", 5000)
+    interrupt_call(monkeypatch, entries, "factorise", 300)
     with pytest.warns(rkcal.CalibrationWarning) as caught:
-        result = black_box().sample(100_000, 100, 1, engine="black_box", **QUIET)
+        result = problems.plumlee().sample(100_000, 100, 1, engine="black_box", **QUIET)
     assert "interrupted" in str(caught[0].message)
-    assert result.eta[0] == pytest.approx(3.958, abs=0.1)
+    assert result.eta[0] == pytest.approx(3.8, abs=0.2)
 
 
 def test_an_f_that_swallows_it_is_not_blamed():
@@ -100,7 +100,7 @@ def test_an_f_that_swallows_it_is_not_blamed():
 
 
 @pytest.mark.parametrize("engine", [None, "black_box"])
-@pytest.mark.parametrize("place", [(density.Density, "completed"), (sampling, "_check")])
+@pytest.mark.parametrize("place", [(global_engine.GlobalMetropolis, "_draws"), (sampling, "_notes")])
 def test_after_the_last_draw_it_loses_none(monkeypatch, place, engine):
     interrupt_call(monkeypatch, *place, 1)
     with problems.unchecked():

@@ -8,7 +8,6 @@ from problems import QUIET
 import rkcal
 from rkcal import Emulator, LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.simulators.differences import Differences
-from rkcal.simulators.interface import NO_COVARIANCE, Moments
 
 ETA = {"a": (1, 6), "k": (0.2, 3)}
 
@@ -86,6 +85,7 @@ def test_gradient_through_the_emulator(kriging, outputs):
 
 
 @pytest.mark.parametrize("discrepancy", [problems.slow("rational"), None])
+@problems.misses_the_shape
 def test_many_runs_give_the_true_posterior_and_few_runs_cover_it(discrepancy):
     t, y = problems.decay_data()
     true = rkcal.Calibration(problems.decay, t, y, {"a": 3, "k": (0.2, 3)}, discrepancy=discrepancy)
@@ -101,22 +101,14 @@ def test_many_runs_give_the_true_posterior_and_few_runs_cover_it(discrepancy):
     assert found["lower"] < expected["mean"] < found["upper"]
 
 
-def test_a_costly_emulator_samples_the_same_posterior(monkeypatch):
-    monkeypatch.setattr("rkcal.simulators.emulated.COSTLY", 0)
+@pytest.mark.filterwarnings(
+    "ignore:The data miss the model"
+)  # they have a discrepancy, and the model has none
+def test_an_emulators_own_variance_widens_the_posterior():
     (t, y), grid = problems.decay_data(6, 1), np.linspace(0.5, 2, 300)
     few = Emulator.from_simulator(problems.decay, t, {"a": 3, "k": (0.2, 3)}, 4, random_seed=0)
     model = rkcal.Calibration(few, t, y, {"k": (0.5, 2), "a": 3}, discrepancy=None, sigma=0.05)
-    response, eta = model._problem.response, np.array([1.1, 3])
-    moments = response.moments
-    assert response.costly
-    logs, slope = response.costly_part(eta), np.eye(1, 2)[0] * 1e-5
-    slope = (response.costly_part(eta + slope) - response.costly_part(eta - slope)) / 2e-5
-    found = response.given(lambda _: Moments(logs, NO_COVARIANCE, lambda bar, _: np.array([bar @ slope, 0])))(
-        eta
-    )
-    expected, bars = moments(eta), (np.arange(6.0), np.eye(6) / moments(eta)[1].max())
-    np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
-    assert found[2](*bars)[0] == pytest.approx(expected[2](*bars)[0], rel=1e-5)
+    moments = model._problem.response.moments
     each = [moments(np.array([k, 3])) for k in grid]
     weights = np.exp([dense.log_normal(y - mean, cov + 0.05**2 * np.eye(6)) for mean, cov, _ in each])
     row = model.sample(500, tune=200, **QUIET).summary().iloc[0]

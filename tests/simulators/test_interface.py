@@ -19,7 +19,7 @@ from rkcal.priors.reading import Parameters, read_eta
 from rkcal.simulators.binding import bind_simulator, restore_simulator
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.emulator import Emulator
-from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse, Moments
+from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse
 from rkcal.simulators.traced import TracedResponse
 
 T = np.linspace(0.2, 2, 5)
@@ -111,24 +111,6 @@ def test_pullback(name):
     assert_allclose(moments.values, response.values(ETA))
     assert_allclose(moments.covariance, response.covariance(ETA))
     assert_allclose(moments.pullback(values_bar, covariance_bar), slopes(weighted, ETA, 1e-3), rtol=1e-3)
-
-
-def test_the_costly_part_gives_the_moments(monkeypatch):
-    assert not bound("design").at(ROWS).costly
-    monkeypatch.setattr("rkcal.simulators.emulated.COSTLY", 0)
-    assert not bound("table").at(ROWS).costly
-    response = bound("design").at(ROWS)
-    assert response.costly
-
-    def part(eta):
-        jacobian = slopes(response.costly_part, eta, 1e-3)
-        return Moments(response.costly_part(eta), NO_COVARIANCE, lambda bar, _: bar @ jacobian)
-
-    found = response.given(part)(ETA)
-    exact = response.moments(ETA)
-    assert_allclose(found.values, exact.values)
-    assert_allclose(found.covariance, exact.covariance)
-    assert_allclose(found.pullback(*weights(exact)), exact.pullback(*weights(exact)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["design", "table"])

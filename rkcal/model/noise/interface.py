@@ -30,6 +30,13 @@ class WorkingForm(NamedTuple):
     within_sites: float  # the log density of the rows given their sites' means, up to a constant
 
 
+class WorkingForms(NamedTuple):
+    """`WorkingForm` for many values of the parameters, along the first axis."""
+
+    covariance: Array
+    within_sites: Array
+
+
 class GraphTerm(NamedTuple):
     """`WorkingForm` in PyTensor, with its constant."""
 
@@ -71,6 +78,7 @@ class Noise(ABC):
 
     kind: ClassVar[str]  # its name in a stored result
     law: ClassVar[str]  # for the model's printout
+    independent: ClassVar[bool] = False  # whether its working form's covariance is a vector
 
     @property
     @abstractmethod
@@ -87,6 +95,10 @@ class Noise(ABC):
 
     @abstractmethod
     def working_form(self, values: Array) -> WorkingForm: ...
+
+    def working_forms(self, draws: Array) -> WorkingForms:
+        """A noise overrides this only for speed."""
+        return WorkingForms(*map(np.array, zip(*map(self.working_form, draws), strict=True)))
 
     @abstractmethod
     def pullback(self, values: Array, covariance_bar: Array) -> Array:

@@ -16,6 +16,7 @@ from rkcal.model.noise.interface import (
     RowErrors,
     SitePredictions,
     WorkingForm,
+    WorkingForms,
 )
 from rkcal.priors.joint import Joint
 
@@ -46,6 +47,7 @@ class NormalNoise(Noise):
 
     kind = "normal"
     law = "ε ~ N(0, σ²)"
+    independent = True
 
     @cached_property
     def weight(self) -> Array:
@@ -79,10 +81,14 @@ class NormalNoise(Noise):
 
     def working_form(self, values: Array) -> WorkingForm:
         (sigma,) = values
+        return WorkingForm(sigma**2 / self.replicates.weight, float(self._within_sites(sigma)))
+
+    def working_forms(self, draws: Array) -> WorkingForms:
+        return WorkingForms(draws**2 / self.replicates.weight, self._within_sites(draws[:, 0]))
+
+    def _within_sites(self, sigma: Array) -> Array:
         replicates = self.replicates
-        within_sites = -replicates.pure_error_freedom * np.log(sigma)
-        within_sites -= replicates.pure_error_squares / (2 * sigma**2)
-        return WorkingForm(sigma**2 / replicates.weight, within_sites)
+        return -replicates.pure_error_freedom * np.log(sigma) - replicates.pure_error_squares / (2 * sigma**2)
 
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         (sigma,) = values
@@ -198,8 +204,8 @@ class ExactData(NormalNoise):
 
     kind = "exact"
 
-    def working_form(self, values: Array) -> WorkingForm:
-        return WorkingForm(values[0] ** 2 / self.replicates.weight, 0.0)
+    def _within_sites(self, sigma: Array) -> Array:
+        return np.zeros_like(sigma)
 
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         return np.zeros(1)
