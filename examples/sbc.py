@@ -20,6 +20,7 @@ SITES = np.linspace(0, 2, 14)
 MODELS = {
     "RK-KOH": ("rational", {}),
     "KOH": ("stationary", {"discrepancy": "stationary"}),
+    "RK-KOH, two modes": ("rational", {}),
     "RK-KOH, broken: the wrong kernel": ("rational", {"kernel": "exponential"}),
 }
 
@@ -28,7 +29,12 @@ def decay(x: Any, k: Any) -> Any:
     return 3 * np.exp(-k * x)
 
 
-def simulate(discrepancy: str, seed: int) -> tuple[Any, Any, Any]:
+def folded(x: Any, k: Any) -> Any:
+    """Most decay rates have two values of k, and the two modes differ in width."""
+    return decay(x, 0.5 + (k - 1.4) ** 2 * np.exp(k - 1.4))
+
+
+def simulate(f: Any, discrepancy: str, seed: int) -> tuple[Any, Any, Any]:
     """True parameters, inputs and measurements: the sites', then five new ones."""
     rng, n = np.random.default_rng(seed), len(SITES)
     truth = k, tau, theta, sigma = [rng.uniform(*bounds) for bounds in PRIORS.values()]
@@ -45,16 +51,19 @@ def simulate(discrepancy: str, seed: int) -> tuple[Any, Any, Any]:
 
         s = R[:, :n] @ c(0 if slack(0) >= 0 else optimize.brentq(slack, 0, 1))
     delta = tau * stats.gmean(s[:n]) / s * (np.linalg.cholesky(R) @ rng.standard_normal(len(x)))
-    return truth, x, decay(x, k) + delta + rng.normal(0, sigma, len(x))
+    return truth, x, f(x, k) + delta + rng.normal(0, sigma, len(x))
 
 
 def trial(case: tuple[str, int]) -> dict[str, Any]:
     name, seed = case
     (discrepancy, options), n = MODELS[name], len(SITES)
-    truth, x, y = simulate(discrepancy, seed)
+    f = folded if "two modes" in name else decay
+    truth, x, y = simulate(f, discrepancy, seed)
     k, tau, theta, sigma = PRIORS.values()
-    model = rkcal.Calibration(decay, x[:n], y[:n], {"k": k}, tau=tau, theta=theta, sigma=sigma, **options)
-    result, warned = counting_warnings(lambda: model.sample(990, 300, 1, random_seed=seed, progressbar=False))
+    model = rkcal.Calibration(f, x[:n], y[:n], {"k": k}, tau=tau, theta=theta, sigma=sigma, **options)
+    result, warned = counting_warnings(
+        lambda: model.sample(990, 1000, 1, random_seed=seed, progressbar=False)
+    )
     found, posterior = {"model": name, "warned": warned}, result.idata.posterior
     for label, value in zip(PRIORS, truth, strict=True):
         found[label] = int(np.sum(posterior[label.partition("[")[0]].values.ravel()[::10] < value))

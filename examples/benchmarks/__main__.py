@@ -10,9 +10,13 @@ import sys
 import tempfile
 import time
 from importlib.metadata import version
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+
+SEEDS = (1, 2, 3)
+COLD = int(os.environ.get("BENCH_COLD_RUNS", "3"))  # each compiles everything anew
 
 
 def run(job: str, *arguments: Any, cache: str | None = None, threads: int = 1) -> dict[str, float]:
@@ -20,6 +24,7 @@ def run(job: str, *arguments: Any, cache: str | None = None, threads: int = 1) -
     environment = os.environ | dict.fromkeys(
         ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads)
     )
+    environment["BENCH_START"] = str(time.time())
     if cache:
         environment |= {
             "NUMBA_CACHE_DIR": f"{cache}/numba",
@@ -60,31 +65,58 @@ def head(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
+def compare(title: str, ours: list[dict[str, float]], theirs: list[dict[str, float]], which: str) -> None:
+    """A row of medians over seeds. `which` is the "first" or the "later" data set of each process."""
+    ess = "ess" if which == "first" else "later ess"
+    ratios = [a[which] / a[ess] / (b[which] / b[ess]) for a, b in zip(ours, cycle(theirs))]
+    cells = (median(runs)[key] for runs in (ours, theirs) for key in (which, ess, "megabytes"))
+    row(title, *cells, float(np.median(ratios)))
+
+
+def cold_and_warm(
+    job: str, size: str, cold_seeds: int
+) -> tuple[list[dict[str, float]], list[dict[str, float]]]:
+    """Runs with an empty cache each, and three with a warm one."""
+    cold = []
+    for seed in range(cold_seeds):
+        with tempfile.TemporaryDirectory() as cache:
+            cold.append(run(job, size, seed, False, cache=cache))
+            if seed == cold_seeds - 1:
+                warm = [run(job, size, seed, True, cache=cache) for seed in SEEDS]
+    return cold, warm
+
+
 def mcmc() -> None:
     head("work", "rkcal: s", "ESS", "MB", "baseline: s", "ESS", "MB", "ratio")
-
-    def compare(title: str, ours: dict[str, float], theirs: dict[str, float]) -> None:
-        ratio = ours["wall"] / ours["ess"] / (theirs["wall"] / theirs["ess"])
-        row(title, *(one[key] for one in (ours, theirs) for key in ("wall", "ess", "megabytes")), ratio)
-
-    for size in ("small", "large"):
-        with tempfile.TemporaryDirectory() as cache:
-            ours, theirs = (
-                [run(job, size, seed, cache=cache) for seed in range(4)] for job in ("sample", "baseline")
-            )
-            compare(f"`sample()`, {size}, empty cache", ours[0], theirs[0])
-            compare(f"`sample()`, {size}, warm cache", median(ours[1:]), warm := median(theirs[1:]))
-            if size == "small":
-                later = median([run("session", seed, cache=cache) for seed in range(3)])
-                compare("a second data set", later | {"wall": later["second"]}, warm)
-                for title, key in [("`fit()`", "fit"), ("`predict` at 1,000 points", "predict")]:
-                    row(title, later[key], "", "", warm["wall"], "", "", later[key] / warm["wall"])
+    for size, points in [("small", 30), ("large", 100)]:
+        (our_cold, ours), (their_cold, theirs) = (
+            cold_and_warm(job, size, COLD) for job in ("sample", "baseline")
+        )
+        compare(f"{points} points, empty cache", our_cold, their_cold, "first")
+        compare(f"{points} points, warm cache", ours, theirs, "first")
+        compare(f"{points} points, a later data set", ours, theirs, "later")
+        if size == "small":
+            quick, whole = median([run("session", seed) for seed in SEEDS]), median(theirs)["first"]
+            for title, key in [("`fit()`", "fit"), ("`predict` at 1,000 points", "predict")]:
+                row(title, quick[key], "", "", whole, "", "", quick[key] / whole)
 
 
-def gradient() -> None:
+def mcmc_300() -> None:
+    """The baseline takes minutes, so it runs once. Its time in the sampler alone stands for its warm runs."""
+    head("work", "rkcal: s", "ESS", "MB", "baseline: s", "ESS", "MB", "ratio")
+    cold, warm = cold_and_warm("sample", "huge", COLD)
+    with tempfile.TemporaryDirectory() as cache:
+        theirs = run("baseline", "huge", 0, False, cache=cache)
+    bare = theirs | {"first": theirs["sampling"], "later": theirs["sampling"], "later ess": theirs["ess"]}
+    compare("300 points, empty cache", cold, [theirs], "first")
+    compare("300 points, warm cache", warm, [bare], "first")
+    compare("300 points, a later data set", warm, [bare], "later")
+
+
+def likelihood() -> None:
     head("sites", "RK-KOH: ms", "KOH: ms", "ratio")
     for n in (100, 300, 1000):
-        found = run("gradient", n)
+        found = run("likelihood", n)
         row(n, 1000 * found["rational"], 1000 * found["stationary"], found["rational"] / found["stationary"])
 
 
@@ -102,8 +134,8 @@ def growth() -> None:
     sizes = [
         (30, 30, 2, 2),
         (100, 100, 2, 2),
-        (100, 1000, 2, 2),
-        (100, 100_000, 2, 2),
+        (100, 1000, 3, 2),
+        (100, 100_000, 3, 2),
         (100, 100, 8, 2),
         (100, 100, 2, 8),
     ]
@@ -119,7 +151,7 @@ def growth() -> None:
 def black_box() -> None:
     head("sampler", "s", "calls of f", "ESS of the worst η", "R-hat", "ESS per 1,000 calls")
     for method in ("rkcal", "DEMetropolisZ", "NUTS"):
-        found = run("black_box", method)
+        found = median([run("black_box", method, seed) for seed in (SEEDS if method == "rkcal" else [0])])
         row(
             method,
             *(found[key] for key in ("seconds", "calls", "ess")),
@@ -129,7 +161,7 @@ def black_box() -> None:
 
 
 if __name__ == "__main__":
-    sections = {one.__name__: one for one in (mcmc, gradient, kriging, growth, black_box)}
+    sections = {one.__name__: one for one in (mcmc, mcmc_300, likelihood, kriging, growth, black_box)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {', '.join(unknown)}. Choose from {', '.join(sections)}.")
     print(f"Python {sys.version.split()[0]}, PyMC {version('pymc')}, {os.cpu_count()} cores")

@@ -1,6 +1,7 @@
 """The measurements. `__main__` runs each in a fresh process, so every import here is inside a job."""
 
 import json
+import os
 import resource
 import sys
 import time
@@ -35,6 +36,7 @@ def problem(size: str, seed: int = 0, n: int = 100) -> tuple[Any, Any, Any, dict
     if size == "small":
         x = np.linspace(0.11, 3.01, 30)[:, None]
         return decay, x, 3.5 * np.exp(-1.7 * x[:, 0]) + 1.5 + rng.normal(0, 0.3, 30), {"k": (0, 5)}
+    n = 300 if size == "huge" else n
     x = rng.random((n, 3))
     y = surface(x, 2, 1.5) + 0.4 * np.sin(3 * x[:, 0]) * x[:, 2] + rng.normal(0, 0.05, n)
     return surface, x, y, {"a": (0, 5), "b": (0.2, 2.5)}
@@ -44,12 +46,25 @@ def worst_ess(result: Any) -> float:
     return float(result.summary().filter(regex="^eta", axis=0)["ess"].min())
 
 
-def baseline(size: str, seed: int) -> Figures:
+def first_and_later(work: Callable[[int], Figures], later: bool) -> Figures:
+    """`work` on one data set, timed from the start of the process; and on a second, if `later`."""
+    figures = work(0) | {"first": time.time() - float(os.environ["BENCH_START"])}
+    if later:
+        more, figures["later"] = timed(lambda: work(1))
+        figures["later ess"] = more["ess"]
+    return figures
+
+
+def baseline(size: str, seed: int, later: bool) -> Figures:
+    return first_and_later(lambda data: by_hand(size, data, seed), later)
+
+
+def by_hand(size: str, data: int, seed: int) -> Figures:
     """The stationary KOH that a PyMC user writes by hand, with rkcal's default priors."""
     import arviz as az
     import pymc as pm
 
-    f, x, y, eta = problem(size)
+    f, x, y, eta = problem(size, data)
     p = x.shape[1]
     with pm.Model():
         values = {name: pm.Uniform(name, *bounds) for name, bounds in eta.items()}
@@ -61,40 +76,40 @@ def baseline(size: str, seed: int) -> Figures:
             1000, tune=1000, chains=4, nuts_sampler="nutpie", random_seed=seed, progressbar=False
         )
     ess = az.ess(idata, var_names=list(eta))
-    return {"ess": min(float(ess[name]) for name in eta)}
+    return {"ess": min(float(ess[name]) for name in eta), "sampling": idata.posterior.attrs["sampling_time"]}
 
 
-def sample(size: str, seed: int) -> Figures:
+def sample(size: str, seed: int, later: bool) -> Figures:
     import rkcal
 
-    return {"ess": worst_ess(rkcal.Calibration(*problem(size)).sample(random_seed=seed, progressbar=False))}
+    def work(data: int) -> Figures:
+        model = rkcal.Calibration(*problem(size, data))
+        return {"ess": worst_ess(model.sample(random_seed=seed, progressbar=False))}
+
+    return first_and_later(work, later)
 
 
 def session(seed: int) -> Figures:
-    """A second data set, a fit and a prediction, in a process that has already sampled once."""
+    """A fit after the imports, and a prediction."""
     import rkcal
-
-    def run(data: int) -> Any:
-        return rkcal.Calibration(*problem("small", data)).sample(random_seed=seed, progressbar=False)
 
     model = rkcal.Calibration(*problem("small"))
-    fit, first = timed(model.fit), run(0)
-    second, seconds = timed(lambda: run(seed + 1))
-    predict = timed(lambda: first.predict(np.linspace(0, 3.2, 1000)))[1]
-    return {"second": seconds, "ess": worst_ess(second), "fit": fit[1], "predict": predict}
+    fit, result = timed(model.fit)[1], model.sample(random_seed=seed, progressbar=False)
+    return {"fit": fit, "predict": timed(lambda: result.predict(np.linspace(0, 3.2, 1000)))[1]}
 
 
-def gradient(n: int) -> Figures:
-    """Seconds for one gradient at the mode, the least of several, for RK-KOH and KOH in turn."""
+def likelihood(n: int) -> Figures:
+    """Seconds to build and factorise one covariance at the mode, the least of several, for RK-KOH and KOH."""
     import rkcal
-    from rkcal.samplers.likelihood import Likelihood
+    from rkcal.model.batch import WhitenerBatch
 
     model = rkcal.Calibration(*problem("large", n=n))
-    v, best = model.fit(progressbar=False)._posterior.centre, {"rational": np.inf, "stationary": np.inf}
-    forms = {name: Likelihood(model.replace(discrepancy=name)._problem) for name in best}
-    value = model._problem.f(v)
-    for name in list(best) * max(15, 20_000 // n):
-        best[name] = min(best[name], timed(lambda form=forms[name]: form(v, value))[1])
+    v = np.tile(model.fit(progressbar=False)._posterior.centre, (max(2_000_000 // n**2, 2), 1))
+    best = {"rational": np.inf, "stationary": np.inf}
+    problems = {name: model.replace(discrepancy=name)._problem for name in best}
+    for name in list(best) * 10:
+        seconds = timed(lambda own=problems[name]: WhitenerBatch(own, v, own.f_covariance))[1]
+        best[name] = min(best[name], seconds / len(v))
     return best
 
 
@@ -170,7 +185,7 @@ def large_kriging(sites: int, points: int) -> Figures:
     }
 
 
-def black_box(method: str) -> Figures:
+def black_box(method: str, seed: int) -> Figures:
     """Three parameters of an ODE, by rkcal's sampler or by one of PyMC's on `to_pymc()`."""
     from scipy.integrate import solve_ivp
 
@@ -186,7 +201,7 @@ def black_box(method: str) -> Figures:
     y = logistic(t, 0.5, 0.9, 10) + 0.3 * np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 20)
     model = rkcal.Calibration(logistic, t, y, {"start": (0.1, 2), "rate": (0.3, 2), "capacity": (5, 15)})
     if method == "rkcal":
-        result, seconds = timed(lambda: model.sample(random_seed=0, progressbar=False))
+        result, seconds = timed(lambda: model.sample(random_seed=seed, progressbar=False))
         return {
             "seconds": seconds,
             "calls": calls[0],
@@ -200,7 +215,7 @@ def black_box(method: str) -> Figures:
         options = {
             "chains": 2,
             "cores": 1,
-            "random_seed": 0,
+            "random_seed": seed,
             "progressbar": False,
             "compute_convergence_checks": False,
         }
