@@ -11,9 +11,10 @@ from rkcal._feedback import CalibrationWarning
 from rkcal._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from rkcal import design, gp, metrics, plot
+    from rkcal import design, gp, metrics, noise, plot
     from rkcal.calibration import Calibration
     from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
+    from rkcal.model.noise.request import shared
     from rkcal.results.comparison import compare
     from rkcal.results.loading import load
     from rkcal.results.result import Result
@@ -32,7 +33,9 @@ __all__ = [
     "gp",
     "load",
     "metrics",
+    "noise",
     "plot",
+    "shared",
 ]
 
 _HOMES = {
@@ -44,6 +47,7 @@ _HOMES = {
     "Result": "results.result",
     "compare": "results.comparison",
     "load": "results.loading",
+    "shared": "model.noise.request",
 }
 
 

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from rkcal.core import Array
-from rkcal.core.mixture import mixture_quantiles
+from rkcal.core.mixture import centred_quantiles
 
 if TYPE_CHECKING:
     import xarray
 
 _STATISTICS = ("mean", "sd", "lower", "upper")
 _RESERVED_NAMES = (*_STATISTICS, "point", "output", "sample")  # an input of the same name would clash
-_UNBOUNDED = 1e100  # far from the data a rational process's sd is held above this, and stands for inf
 
 
 def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str, object]:
@@ -44,16 +43,22 @@ def summarised(mean: Array, sd: Array, level: float) -> Array:
     The sd is half the width of the central 68%, which a few very wide components cannot dominate. A mixture
     with a mean that is not finite gets NaN.
     """
-    finite = np.isfinite(mean).all(axis=0)
-    centre = mean[:, finite].mean(axis=0)
-    levels = np.array([ndtr(-1), ndtr(1), (1 - level) / 2, (1 + level) / 2])
-    offsets = mixture_quantiles(mean[:, finite] - centre, sd[:, finite], levels)
-    offsets = np.where(np.abs(offsets) > _UNBOUNDED, np.copysign(np.inf, offsets), offsets)
-    one_sd_below, one_sd_above, lower, upper = offsets
+    return summary_of(
+        np.where(np.isfinite(mean), mean, np.nan).mean(axis=0),
+        centred_quantiles(mean, sd, summary_levels(level)),
+    )
 
-    summary = np.full((len(_STATISTICS), mean.shape[1]), np.nan)
-    summary[:, finite] = [centre, (one_sd_above - one_sd_below) / 2, centre + lower, centre + upper]
-    return summary
+
+def summary_levels(level: float) -> Array:
+    """The probabilities of the quantiles that `summary_of` takes."""
+    return np.array([ndtr(-1), ndtr(1), (1 - level) / 2, (1 + level) / 2])
+
+
+def summary_of(centre: Array, quantiles: Array) -> Array:
+    """The four rows of `summarised`."""
+    one_sd_below, one_sd_above, lower, upper = quantiles
+    summary = np.array([centre, (one_sd_above - one_sd_below) / 2, lower, upper])
+    return np.where(np.isnan(lower) | np.isnan(centre), np.nan, summary)
 
 
 def dataset(summary: Array, coords: dict[str, object], **attrs: object) -> "xarray.Dataset":

@@ -1,6 +1,7 @@
 """The calibration model."""
 
 import copy
+import dataclasses
 import difflib
 import inspect
 import os
@@ -15,6 +16,7 @@ from rkcal._tables import read_table
 from rkcal.inference.fitting import fit
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
+from rkcal.model.noise.request import NoiseRequest, Shared
 from rkcal.priors.parameters import Parameters
 from rkcal.priors.reading import is_symbolic, read_eta
 from rkcal.results.curvature import orthogonal_doubts
@@ -77,9 +79,17 @@ class Calibration:
         The prior of the discrepancy's typical size, or a dict by output. By default HalfNormal(sd(y)).
     sigma
         The prior of the noise's standard deviation, a dict by output, known errors in the shape of `y`,
-        or 0 for exact data. By default HalfNormal(sd(y)).
+        0 for exact data, or `rkcal.shared()` for one σ in all outputs. By default HalfNormal(sd(y)).
     nugget
         Added to the diagonal of the correlation matrix.
+    transform
+        None, `"log"`, `"sqrt"` or `"logit"`, or a dict by output. The trend, the discrepancy and the noise are
+        added on that scale, so `beta`, `tau` and `sigma` are on it. f, y and predictions stay in your units.
+    noise
+        `"normal"`, `"proportional"`, `"student"`, `"correlated"`, `"poisson"` or `"negative_binomial"`; an object
+        of `rkcal.noise`, which takes priors; or a dict of those by output.
+    censored
+        In the shape of `y`: −1 where the true reading is at or below y, +1 where it is at or above, and else 0.
     floor
         Away from the data, RK-KOH's s(x) is held above this share of its least value at the data, which bounds
         the band there. It changes no posterior. 0 gives the paper's form, whose band grows without limit.
@@ -101,6 +111,9 @@ class Calibration:
         tau: Any = None,
         sigma: Any = None,
         nugget: float = 1e-6,
+        transform: Any = None,
+        noise: Any = "normal",
+        censored: Any = None,
         floor: float = 0.5,
     ) -> None:
         self._arguments = Arguments(
@@ -117,6 +130,9 @@ class Calibration:
             tau=_private(tau),
             sigma=_private(sigma),
             nugget=nugget,
+            transform=_private(transform),
+            noise=_private(noise),
+            censored=_private(censored),
             floor=floor,
         )
         self._problem = read_problem(self._arguments)
@@ -235,6 +251,8 @@ def _private(given: object) -> object:
         return {key: _private(value) for key, value in given.items()}
     if isinstance(given, list):
         return [_private(value) for value in given]
+    if isinstance(given, NoiseRequest | Shared):
+        return dataclasses.replace(given, **_private(vars(given)))  # type: ignore[type-var, arg-type]
     unchanging = isinstance(given, tuple | np.generic | Parameters) or is_symbolic(given)
     return given if unchanging else copy.deepcopy(given)
 

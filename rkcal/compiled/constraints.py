@@ -43,7 +43,7 @@ def condition(K: Array, G: Array, out: Array) -> None:
         H = product(transposed(G), product(_block(K, n, size, n, size), G))
         gain = product(_block(K, zero, n, n, size), G)
     sign = -1.0 if cholesky(H) else math.nan
-    solve_rows(H, gain)  # with H = LLᵀ, from hᵀ to hᵀL⁻ᵀ
+    solve_rows(H, gain, zero > 0)  # with H = LLᵀ, from hᵀ to hᵀL⁻ᵀ
     explained = product(gain, transposed(gain))
     for i in range(n):
         for j in range(n):

@@ -52,7 +52,7 @@ def factorise(covariances: Array, variances: Array, half_log_determinants: Array
 
 
 @inlined
-def whiten(factors: Array, rows: Array) -> None:
+def substitute(transposed: bool, factors: Array, rows: Array) -> None:
     """`solve_rows` for each factor and its own rows."""
     for m in range(len(factors)):
-        solve_rows(factors[m], rows[m])
+        solve_rows(factors[m], rows[m], transposed)

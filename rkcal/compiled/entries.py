@@ -37,7 +37,7 @@ class _Entries(NamedTuple):
     discrepancies: Callable[[int, bool, float, Array, int, Array, Array, Array, Array], None]
     condition_each: Callable[[Array, Array, Array], None]
     factorise: Callable[[Array, Array, Array], None]
-    whiten: Callable[[Array, Array], None]
+    substitute: Callable[[bool, Array, Array], None]
 
 
 def _entries(sources: int) -> _Entries:
@@ -90,11 +90,11 @@ def _entries(sources: int) -> _Entries:
         covariance.factorise(covariances, variances, half_log_determinants)
 
     @cached_entry(nogil=True)
-    def whiten(factors: Array, rows: Array) -> None:
+    def substitute(transposed: bool, factors: Array, rows: Array) -> None:
         _ = sources
-        covariance.whiten(factors, rows)
+        covariance.substitute(transposed, factors, rows)
 
-    return _Entries(forward, backward, results_at_each, discrepancies, condition_each, factorise, whiten)
+    return _Entries(forward, backward, results_at_each, discrepancies, condition_each, factorise, substitute)
 
 
-forward, backward, results_at_each, discrepancies, condition_each, factorise, whiten = _entries(SOURCES)
+forward, backward, results_at_each, discrepancies, condition_each, factorise, substitute = _entries(SOURCES)

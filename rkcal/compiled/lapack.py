@@ -59,10 +59,10 @@ def cholesky(A: Array) -> bool:
 
 
 @compiled
-def solve_rows(L: Array, B: Array) -> None:
-    """Replace each row b of B by L⁻¹b."""
+def solve_rows(L: Array, B: Array, transposed: bool) -> None:
+    """Replace each row b of B by L⁻¹b, or by L⁻ᵀb if `transposed`."""
     n = _ref(len(L))
-    form = _ref(_TRANSPOSE)
+    form = _ref(_NO_TRANSPOSE if transposed else _TRANSPOSE)
     diagonal = _ref(_NON_UNIT_DIAGONAL)
     _trsm(_ref(_LEFT), _ref(_UPPER), form, diagonal, n, _ref(len(B)), _ref(1.0), L.ctypes, n, B.ctypes, n)
 

@@ -6,6 +6,7 @@ from scipy.special import ndtr, ndtri
 from rkcal.core import Array
 
 _BLOCK = 64  # mixtures solved at a time, so that they stay in the processor's cache
+_UNBOUNDED = 1e100  # far from the data a rational process's sd is held above this, and stands for inf
 _MOST_STEPS = 200
 _LEAST_SD = 1e-150  # a point mass is given this sd, whose inverse is finite
 _LARGEST_Z = 30  # beyond it the normal density is nothing, and slow to underflow
@@ -21,6 +22,18 @@ def mixture_quantiles(mean: Array, sd: Array, levels: Array) -> Array:
         chosen = start + np.flatnonzero(sd[:, start : start + _BLOCK].any(axis=0))
         if len(chosen):
             quantiles[:, chosen] = _block_quantiles(mean[:, chosen].T.copy(), sd[:, chosen].T.copy(), levels)
+    return quantiles
+
+
+def centred_quantiles(mean: Array, sd: Array, levels: Array) -> Array:
+    """`mixture_quantiles` that keeps its digits beside a large mean. It is NaN where a mean is not finite."""
+    finite = np.isfinite(mean).all(axis=0)
+    centre = mean[:, finite].mean(axis=0)
+    offsets = mixture_quantiles(mean[:, finite] - centre, sd[:, finite], levels)
+    quantiles = np.full((len(levels), mean.shape[1]), np.nan)
+    quantiles[:, finite] = centre + np.where(
+        np.abs(offsets) > _UNBOUNDED, np.copysign(np.inf, offsets), offsets
+    )
     return quantiles
 
 

@@ -1,5 +1,7 @@
 """The whole model as a plain `pm.Model`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,42 +9,55 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import block_diag
 
 from rkcal.graph.discrepancy import unit_covariance
+from rkcal.graph.latent import REALITY, latent_reality
 from rkcal.graph.priors import above_floors, keep_to_basin, random_vector
 from rkcal.graph.signature import SIGNATURE, signature
 from rkcal.graph.simulator import GraphForm
+from rkcal.model.noise.latent import LatentNoise
 from rkcal.model.problem import Block, Problem
 from rkcal.model.variables import labelled_indices
+
+
+class _Terms(NamedTuple):
+    mean: TensorVariable  # f and the trend, stacked
+    f_covariances: list[TensorVariable]  # of f's own error, if it has one
+    discrepancies: dict[int, TensorVariable]  # τ²K by column
+    noises: list[TensorVariable]  # each output's working covariance
+    parameters: list[TensorVariable]  # of each output's noise
 
 
 def build_model(problem: Problem, f: GraphForm) -> pm.Model:
     """The graph of a problem whose orthogonal constraint, if it has one, is already in place."""
     with pm.Model(model=None) as model:
         pm.Data(SIGNATURE, np.array(list(signature(problem).values())))
-        mean, f_covariances = f.term(_eta(problem))
+        values, f_covariances = f.term(_eta(problem))
+        mean = values
         if problem.trend.terms:
             beta = _by_output(problem, problem.trend.name)
             mean = mean + (beta @ problem.trend.raw(problem.sites.rows).T).ravel()
-        noise_values = [_by_output(problem, name) for name in problem.layout.noise]
-        noises = [
-            output.noise.graph_term(pt.stack([values[output.column, 0] for values in noise_values]))
-            for output in problem.outputs
+        by_name = {name: _by_output(problem, name) for name in problem.layout.noise}
+        parameters = [
+            pt.stack([by_name[name][out.column, 0] for name in out.noise.names]) for out in problem.outputs
         ]
-        covariances = [noise.covariance for noise in noises]
-        for column, discrepancy in _discrepancies(problem).items():
-            covariances[column] = _as_matrix(covariances[column]) + discrepancy
-        for name, block in zip(observed_names(problem), problem.blocks, strict=True):
-            own = [covariances[output.column] for output in block.outputs]
-            _observe(name, block, problem, mean, own, f_covariances)
+        noises = [
+            out.noise.graph_term(parameters[out.column], values[out.stacked]) for out in problem.outputs
+        ]
+        terms = _Terms(
+            mean, f_covariances, _discrepancies(problem), [one.covariance for one in noises], parameters
+        )
+        for suffix, block in zip(suffixes(problem), problem.blocks, strict=True):
+            latent = any(output.noise.latent for output in block.outputs)
+            (_observe_through_reality if latent else _observe)(suffix, block, problem, terms)
         within_sites = [term for noise in noises for term in noise.within_sites]
         if within_sites:  # y holds the sites' means, and this makes up the density of all the rows
             pm.Potential("replicates", sum(within_sites))
     return model
 
 
-def observed_names(problem: Problem) -> list[str]:
-    """The name of each block's observed variable."""
+def suffixes(problem: Problem) -> list[str]:
+    """Of the names of each block's variables."""
     count = len(problem.blocks)
-    return ["y"] if count == 1 else [f"y_{number}" for number in range(count)]
+    return [""] if count == 1 else [f"_{number}" for number in range(count)]
 
 
 def _eta(problem: Problem) -> TensorVariable:
@@ -68,6 +83,8 @@ def _by_output(problem: Problem, name: str) -> TensorVariable:
     values = random_vector(name, priors, coords)
     if len(priors.free):
         values = above_floors(values, priors)
+    if indices.size < len(problem.outputs):  # they share it
+        return pt.tile(values, (len(problem.outputs), 1))
     return values.reshape((len(problem.outputs), indices.size // len(problem.outputs)))
 
 
@@ -94,21 +111,46 @@ def _as_matrix(covariance: TensorVariable) -> TensorVariable:
     return pt.diag(covariance) if covariance.ndim == 1 else covariance
 
 
-def _observe(
-    name: str,
-    block: Block,
-    problem: Problem,
-    mean: TensorVariable,
-    covariances: list[TensorVariable],
-    f_covariances: list[TensorVariable],
-) -> None:
-    """Add a block's observed variable, given each of its outputs' covariance and any of f's stacked values."""
-    mean, data = mean[block.stacked], problem.means[block.stacked]
-    if not f_covariances and all(covariance.ndim == 1 for covariance in covariances):
-        pm.Normal(name, mean, pt.sqrt(pt.concatenate(covariances)), observed=data)
-        return
-    matrices = [_as_matrix(covariance) for covariance in covariances]
+def _joined(block: Block, own: list[TensorVariable], whole: list[TensorVariable]) -> TensorVariable:
+    """A block's covariance, from each of its outputs' `own` and from any over the `whole` stacked vector."""
+    matrices = [_as_matrix(covariance) for covariance in own]
     C = matrices[0] if len(matrices) == 1 else block_diag(*matrices)
-    for f_covariance in f_covariances:
-        C = C + f_covariance[block.stacked][:, block.stacked]
-    pm.MvNormal(name, mean, C, observed=data)
+    return sum((covariance[block.stacked][:, block.stacked] for covariance in whole), C)
+
+
+def _observe(suffix: str, block: Block, problem: Problem, terms: _Terms) -> None:
+    """Add a block's observed variable, with the discrepancy integrated out."""
+    mean, data = terms.mean[block.stacked], problem.means[block.stacked]
+    own = [terms.noises[output.column] for output in block.outputs]
+    if terms.discrepancies:
+        own = [
+            _as_matrix(one) + terms.discrepancies[out.column]
+            for one, out in zip(own, block.outputs, strict=True)
+        ]
+    whole = list(terms.f_covariances)
+    if problem.between_outputs.size:
+        whole.append(pt.as_tensor(problem.between_outputs))
+    if not whole and all(covariance.ndim == 1 for covariance in own):
+        pm.Normal(f"y{suffix}", mean, pt.sqrt(pt.concatenate(own)), observed=data)
+    else:
+        pm.MvNormal(f"y{suffix}", mean, _joined(block, own, whole), observed=data)
+
+
+def _observe_through_reality(suffix: str, block: Block, problem: Problem, terms: _Terms) -> None:
+    """Add reality at the block's sites, and an observed variable for each of its outputs."""
+    reality = terms.mean[block.stacked]
+    noises = [terms.noises[output.column] for output in block.outputs]
+    if terms.discrepancies or terms.f_covariances:
+        own = [
+            terms.discrepancies.get(output.column, pt.zeros(len(output.stacked))) for output in block.outputs
+        ]
+        variances = pt.concatenate([one if one.ndim == 1 else pt.diagonal(one) for one in noises])
+        covariance = _joined(block, own, terms.f_covariances)
+        reality = latent_reality(suffix, reality, covariance, problem.means[block.stacked], variances)
+    pm.Deterministic(REALITY + suffix, reality)
+    for output, span, covariance in zip(block.outputs, block.spans, noises, strict=True):
+        name = f"y_{output.column}" if len(problem.outputs) > 1 else "y"
+        if isinstance(output.noise, LatentNoise):
+            output.noise.observe(name, reality[span], terms.parameters[output.column])
+        else:
+            pm.MvNormal(name, reality[span], _as_matrix(covariance), observed=output.noise.site_means)

@@ -18,7 +18,7 @@ def signature(problem: Problem) -> dict[str, float]:
     """One number for each part of the model, which changes if that part does."""
     options = problem.discrepancy
     quantiles = [prior.quantile([0.25, 0.75]) for prior in problem.priors.each]
-    errors = [array for noise in problem.noises for array in noise.state().values()]
+    errors = [np.ravel(array) for noise in problem.noises for array in noise.given().values()]
     return {
         "x": _digest(problem.sites.rows),
         "y": _digest(problem.y.values),
@@ -26,9 +26,11 @@ def signature(problem: Problem) -> dict[str, float]:
         "constraint": zlib.crc32(repr(options.constraint).encode()),
         "kernel": _digest(options.kernel.value(_DISTANCES)) if problem.processes else 0.0,
         "trend": _digest(problem.trend.raw(problem.sites.rows)),
-        "sigma": _digest(np.array(errors)),
+        "sigma": _digest(np.concatenate([np.empty(0), *errors])),
         "priors": _digest(np.log(np.abs(quantiles) + np.finfo(float).tiny)),
         "f": f_digest(problem),
+        "noise": zlib.crc32(repr([noise.law for noise in problem.noises]).encode()),
+        "transform": zlib.crc32(repr([one.name for one in problem.transforms]).encode()),
     }
 
 

@@ -1,6 +1,7 @@
 """f in the graph: as part of it where f accepts PyTensor's variables, and else as one wrapped operation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from rkcal.model.problem import Problem
 from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.interface import NO_COVARIANCE, NO_PROBES, DifferentiableResponse, Probes, Response
+
+_IN_EVERY_DOMAIN = 0.5
 
 
 class SimulatorTerm(NamedTuple):
@@ -35,6 +38,22 @@ def graph_form(problem: Problem, find_probes: Callable[[], Probes]) -> GraphForm
     `find_probes` says where the posterior lies. It is called only if a plain f has made a graph, which must
     match f there.
     """
+    own = _untransformed_form(replace(problem, simulator=problem.simulator.untransformed), find_probes)
+    if problem.simulator is problem.simulator.untransformed:
+        return own
+    return GraphForm(lambda eta: _transformed(problem, own.term(eta)), own.response)
+
+
+def _transformed(problem: Problem, term: SimulatorTerm) -> SimulatorTerm:
+    # A value that no measurement needs may lie outside the domain, and its NaN would spoil the gradient.
+    values = pt.where(problem.observed, term.values, _IN_EVERY_DOMAIN)
+    parts = [(one, values[problem.stacking.whole(column)]) for column, one in enumerate(problem.transforms)]
+    slopes = pt.concatenate([one.slope(part) for one, part in parts])
+    covariances = [covariance * slopes * slopes[:, None] for covariance in term.covariances]
+    return SimulatorTerm(pt.concatenate([one.forward(part) for one, part in parts]), covariances)
+
+
+def _untransformed_form(problem: Problem, find_probes: Callable[[], Probes]) -> GraphForm:
     simulator = problem.simulator
     response = problem.response
     if simulator.uncertain and isinstance(response, DifferentiableResponse):

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from rkcal._feedback import listing
 from rkcal.core import Array, Index
+from rkcal.core.transforms import by_output
 from rkcal.inference import conflict
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
@@ -62,7 +63,9 @@ def of_bounds(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
     """Of priors that keep η from where the data would have it."""
     observed = problem.observed
     yield from list(_of_piles(problem, mode, typical)) or _of_hidden_conflict(problem, mode)
-    ratio = np.linalg.norm(mode.values[observed]) / (np.linalg.norm(problem.means[observed]) + 1e-300)
+    inverses = [one.inverse for one in problem.transforms]
+    f, y = (np.linalg.norm(by_output(inverses, one)[observed]) for one in (mode.values, problem.means))
+    ratio = f / (y + 1e-300)
     if mode.pull.any() and not problem.trend.terms and 0 < ratio < _FAR_TOO_SMALL:
         yield f"At its best, f is about {1 / ratio:.0f} times smaller than y. Check the units of x, y and eta."
 

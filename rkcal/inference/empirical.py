@@ -31,7 +31,7 @@ _LEAST_GUESS = 1e-5  # of sd(y)
 # How far the search goes: θ from each input's range, sizes from their typical value, and all from their medians.
 _LENGTH_RANGE, _SIZE_RANGE, _MEDIAN_RANGE = 1e3, 1e9, 100
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _FEW_ROUNDS = 30, 1
 _STEP_SHARES = (1, 0.4, 0.1)  # the tangent may mislead, so shorter steps are tried too
 _GAIN_SMOOTH, _GAIN_NOISY = 1e-9, 1e-3  # the least that is worth another round
 _BARRIER = 1e10  # stands for an infinite objective, which L-BFGS-B cannot take
@@ -70,9 +70,16 @@ class EmpiricalBayes:
         if not len(self.hyper):
             return self.settle(start).mode
         first, *other_guesses = self._guesses(start)
-        best = self.settle(self._with_logs(start, first))
+        return self._alternate(self._with_logs(start, first), other_guesses, _MOST_ROUNDS)
+
+    def mode_near(self, start: Point) -> Mode:
+        """The same, from a point whose hyperparameters are nearly right too."""
+        return self._alternate(start, [], _FEW_ROUNDS if len(self.hyper) else 0)
+
+    def _alternate(self, start: Point, other_guesses: list[Array], rounds: int) -> Mode:
+        best = self.settle(start)
         least_gain = _GAIN_SMOOTH if self.fitting.differences.smooth else _GAIN_NOISY
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(rounds):
             best.objective.measure_tilt(best.whitener)
             logs = np.log(best.mode.v[self.hyper])
             target, gain = self._tune(best.objective, [logs, *other_guesses])

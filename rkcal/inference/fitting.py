@@ -43,7 +43,7 @@ def fit(problem: Problem, hyperpriors: bool, progressbar: bool) -> Approximate:
             *checks.of_bounds(problem, mode, normal.v),
             *checks.of_estimates(problem, normal.v, hyperpriors),
             *checks.of_failures(problem, posterior.flat),
-            *checks.of_approximation(problem, mode, verdict.trustworthy),
+            *checks.of_approximation(problem, mode, verdict.trustworthy and modes.settled),
         ]
     )
     return posterior

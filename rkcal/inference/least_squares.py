@@ -94,6 +94,10 @@ class LeastSquaresProblem:
             problem.response.values, eta, point.values, problem.observed, negligible
         )
 
+    def adopt(self, differences: Differences, point: Point) -> None:
+        """Use differences that were tuned at this point."""
+        self.differences, self._tuned_at = differences, point.v[self.problem.layout.eta]
+
     def follow_magnitudes(self, point: Point) -> None:
         """Tune the differences again if this η has another order of magnitude than they suit, or they are blind."""
         size, before = np.abs(point.v[self.problem.layout.eta]), np.abs(self._tuned_at)

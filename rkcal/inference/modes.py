@@ -1,7 +1,9 @@
 """All of the posterior's modes, and their shares of its mass."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from rkcal.inference.empirical import EmpiricalBayes
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point
 from rkcal.inference.marginal import Mode
 from rkcal.inference.orthogonal import constrained_at
+from rkcal.inference.refinement import refined
 from rkcal.inference.search import Search
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
@@ -22,6 +25,7 @@ NEGLIGIBLE = 0.02  # a mode's share of the posterior
 DISTINCT = 0.002  # above this share, a mode is known not to be just a point on another's ridge
 
 _FIRST_STARTS, _LATER_STARTS = 6, 4  # optima from which a mode is sought, without and with the discrepancy
+_MOST_SEARCHES = 3  # after the first, for a noise whose working form depends on the fit
 _HOPELESS = 30  # in χ², above the best optimum
 _SAME_VALUES = 1e-4
 _ALIKE = 8  # in χ², under one set of hyperparameters
@@ -35,6 +39,7 @@ class Modes(NamedTuple):
     problem: Problem  # with any orthogonal constraint in place
     each: list[Mode]  # from the heaviest down
     sure: bool  # whether the search can vouch that there is no better one
+    settled: bool = True  # whether the noise's working form suits the best mode
 
     @property
     def best(self) -> Mode:
@@ -60,31 +65,63 @@ class Modes(NamedTuple):
 
 def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: None) -> Modes:
     """Search η globally, and tune the hyperparameters at each optimum. `tick` is called as the work goes on."""
-    search = Search(LeastSquaresProblem(problem, tick))
-    optima = search.ordinary_optima()
-    fitting = search.fitting
-    orthogonal = problem.discrepancy.constraint == "orthogonal"
-    if orthogonal:
-        optima = optima[:1]
-        problem = constrained_at(fitting, optima[0].point)
-        fitting = LeastSquaresProblem(problem, tick)
-        fitting.differences = replace(search.fitting.differences, priors=fitting.differences.priors)
-    thinned = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
-    tuning = EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
     try:
-        modes = _distinct([tuning.mode_from(one.point) for one in optima[:_FIRST_STARTS]], fitting.indices)
-        if len(problem.layout.free_eta) and not orthogonal:
-            modes = _search_again(search, tuning, modes)
-        modes = _merged_along_valleys(tuning, modes)
-        if thinned:
-            on_all_sites = EmpiricalBayes(fitting, problem, hyperpriors).settle(modes[0].point).mode
-            modes[0] = replace(on_all_sites, objective=modes[0].objective)
+        modes = _searched(problem, hyperpriors, tick, constrain=True)
+        for _ in range(_MOST_SEARCHES if problem.latent or problem.uses_level else 0):
+            suited, best, settled = refined(modes.problem, modes.best, partial(_retuned, hyperpriors, tick))
+            # The first working form may have weighted the rows so badly that the search was misled.
+            modes = _searched(suited, hyperpriors, tick, constrain=False, known=[best])
+            if _belongs_to(modes.best, best, problem.layout.searched):
+                return modes._replace(settled=settled)
     except np.linalg.LinAlgError:
         raise ValueError(
             "The covariance of the data cannot be factorised. Use a larger nugget (the default is 1e-6), or "
             "sigma=None to estimate the noise."
         ) from None
-    return Modes(problem, modes, search.sure)
+    return modes._replace(settled=not (problem.latent or problem.uses_level))
+
+
+def _tuning(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:
+    problem = fitting.problem
+    thinned = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
+    return EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
+
+
+def _on_all_sites(tuning: EmpiricalBayes, mode: Mode) -> Mode:
+    fitting = tuning.fitting
+    if tuning.problem is fitting.problem:
+        return mode
+    settled = EmpiricalBayes(fitting, fitting.problem, tuning.hyperpriors).settle(mode.point)
+    return replace(settled.mode, objective=mode.objective)
+
+
+def _retuned(hyperpriors: bool, tick: Tick, problem: Problem, mode: Mode) -> Mode:
+    fitting = LeastSquaresProblem(problem, tick)
+    fitting.adopt(mode.differences, mode.point)
+    tuning = _tuning(fitting, hyperpriors)
+    return _on_all_sites(tuning, tuning.mode_near(mode.point))
+
+
+def _searched(
+    problem: Problem, hyperpriors: bool, tick: Tick, constrain: bool, known: Sequence[Mode] = ()
+) -> Modes:
+    """For fixed working forms. Any orthogonal constraint is put in place if `constrain`."""
+    search = Search(LeastSquaresProblem(problem, tick))
+    optima = search.ordinary_optima()
+    fitting = search.fitting
+    orthogonal = problem.discrepancy.constraint == "orthogonal"
+    optima = optima[: 1 if orthogonal else _FIRST_STARTS]
+    if orthogonal and constrain:
+        problem = constrained_at(fitting, optima[0].point)
+        fitting = LeastSquaresProblem(problem, tick)
+        fitting.differences = replace(search.fitting.differences, priors=fitting.differences.priors)
+    tuning = _tuning(fitting, hyperpriors)
+    found = [tuning.mode_from(one.point) for one in optima] + [tuning.mode_near(one.point) for one in known]
+    modes = _distinct(found, fitting.indices)
+    if len(problem.layout.free_eta) and not orthogonal:
+        modes = _search_again(search, tuning, modes)
+    best, *others = _merged_along_valleys(tuning, modes)
+    return Modes(problem, [_on_all_sites(tuning, best), *others], search.sure)
 
 
 def _search_again(search: Search, tuning: EmpiricalBayes, known: list[Mode]) -> list[Mode]:

@@ -52,6 +52,8 @@ class Draws:
     values: Array  # f on the sites; of size 0 where that is too large to keep
     statistics: Statistics
     extras: dict[str, Variable] = field(default_factory=dict)  # what the user added to `to_pymc()`
+    # Stacked: reality itself for the outputs with a latent noise, and the sites' means for others; else of size 0.
+    means: Array = field(default_factory=lambda: np.empty(0))
 
 
 class ModeDraws(NamedTuple):
@@ -83,6 +85,19 @@ class Posterior(ABC):
     @abstractmethod
     def values(self, draw: int) -> Array:
         """f on the sites at one row of `flat`."""
+
+    @property
+    def conditional(self) -> Problem:
+        """The problem whose covariance goes with `means`."""
+        return self.problem
+
+    def means(self, draw: int | slice) -> Array:
+        """What predictions condition on, at the sites, for these rows of `flat`."""
+        return self.problem.means
+
+    def residual(self, draw: int | slice, values: Array) -> Array:
+        """`means` less f's `values` and the trend."""
+        return self.problem.residual(self.flat[draw], values) + (self.means(draw) - self.problem.means)
 
     @property
     def flat(self) -> Array:
@@ -123,6 +138,15 @@ class Sampled(Posterior):
     @property
     def centre(self) -> Array:
         return self.flat.mean(axis=0)
+
+    @property
+    def conditional(self) -> Problem:
+        return self.problem.given_reality
+
+    def means(self, draw: int | slice) -> Array:
+        return (
+            self.draws.means.reshape(len(self.flat), -1)[draw] if self.problem.latent else self.problem.means
+        )
 
     @property
     def modes(self) -> list[ModeDraws]:

@@ -102,12 +102,12 @@ class Target:
 
     def _log_likelihood(self, v: Array, values: Array) -> Array:
         residuals = self.problem.residual(v, values)
-        if not self.problem.simulator.uncertain:
+        if not self.problem.varies_with_eta:
             return -np.sum(self.whitener(residuals.T) ** 2, axis=0) / 2
         found = np.full(len(v), -np.inf)
-        for row, residual in enumerate(residuals):  # an emulator's own error changes with η
+        for row, residual in enumerate(residuals):
             with suppress(np.linalg.LinAlgError):
-                whitener = Whitener.at(self.problem, v[row])
+                whitener = Whitener.at(self.problem, v[row], values=values[row])
                 found[row] = whitener.log_normaliser - whitener.squares(residual) / 2
             self._keep_to_deadline()
         return found

@@ -14,9 +14,10 @@ from rkcal.core import Mask
 from rkcal.core.kernels import get_kernel
 from rkcal.core.sites import Sites
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
-from rkcal.model.layout import OutputPriors, joined_priors
-from rkcal.model.measurements import Measurements, sites_of
-from rkcal.model.noise.choice import ChosenNoise, choose_noise, means_exact, split_sigma
+from rkcal.model.layout import UNUSED, OutputPriors, joined_priors, noise_slots
+from rkcal.model.measurements import sites_of
+from rkcal.model.noise.choice import NoiseOptions, choose_noises, on_model_scale, read_censoring
+from rkcal.model.noise.request import ChosenNoise
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
 from rkcal.model.quantities import has_unit, in_unit_of, lengths_in_units_of
 from rkcal.model.trend import Trend, read_trend
@@ -24,7 +25,7 @@ from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import by_name, is_listed, read_each, read_eta
 from rkcal.simulators.absent import NoSimulator
-from rkcal.simulators.binding import bind_simulator
+from rkcal.simulators.binding import bind_simulator, transformed
 
 
 class Arguments(NamedTuple):
@@ -43,12 +44,15 @@ class Arguments(NamedTuple):
     tau: object
     sigma: object
     nugget: float
+    transform: object
+    noise: object
+    censored: object
     floor: float
 
     def __reduce__(self) -> tuple[Callable[..., "Arguments"], tuple[dict[str, object], bytes]]:
         # A PyMC distribution may be of a class made at run time, which plain pickle cannot name.
         others = self._asdict()
-        priors = {name: others.pop(name) for name in ("eta", "beta", "theta", "tau", "sigma")}
+        priors = {name: others.pop(name) for name in ("eta", "beta", "theta", "tau", "sigma", "noise")}
         return _unpickled, (others, cloudpickle.dumps(priors))
 
 
@@ -61,7 +65,8 @@ class _Data(NamedTuple):
 
     x: Table | None
     y: Table
-    sigma: list[object]  # for each output
+    censored: Table
+    options: NoiseOptions
 
 
 def read_problem(given: Arguments) -> Problem:
@@ -71,16 +76,16 @@ def read_problem(given: Arguments) -> Problem:
         given.discrepancy, given.constraint, get_kernel(given.kernel), float(given.nugget), float(given.floor)
     )
     parameters = read_eta(given.eta)
-    x, y, sigma = _read_data(given)
-    sites = sites_of(x, y, keep_close_rows=not any(map(means_exact, sigma)))
+    x, y, censored, noise_options = _read_data(given)
+    sites = sites_of(x, y, keep_close_rows=not noise_options.any_exact)
     if options.form and not len(sites.active):
         raise ValueError("A discrepancy needs at least two distinct rows of x. Use discrepancy=None.")
     trend = read_trend("constant" if given.f is None and given.trend is None else given.trend, x, sites)
-    chosen = [
-        choose_noise(sigma[column], Measurements.of(values, sites), y, column, bool(options.form))
-        for column, values in enumerate(y.values.T)
-    ]
+    chosen = choose_noises(noise_options, x, y, censored, sites, bool(options.form))
+    transforms = tuple(noise_options.transforms)
+    on_scale = given._replace(y=on_model_scale(given.y, transforms))
     noises = tuple(one.noise for one in chosen)
+    shares_sigma = noise_options.shares_sigma and len(noises) > 1
     problem = Problem(
         x=x,
         y=y,
@@ -91,14 +96,17 @@ def read_problem(given: Arguments) -> Problem:
         discrepancy=options,
         processes=build_processes(options, sites, noises),
         noises=noises,
-        priors=joined_priors(parameters.priors, _output_priors(given, sites, trend, chosen)),
+        priors=joined_priors(parameters.priors, _output_priors(on_scale, sites, trend, chosen, shares_sigma)),
+        transforms=transforms,
+        shares_sigma=shares_sigma,
     )
     if len(problem.layout.integrated):
         for noise in noises:
             trend.orthogonalised(sites.rows[noise.measured.sites])  # each output must determine every term
         trend = trend.orthogonalised(sites.rows)
     # f is called last, since it may be slow.
-    return replace(problem, trend=trend, simulator=bind_simulator(given.f, parameters, x, y, sites))
+    simulator = bind_simulator(given.f, parameters, x, y, sites)
+    return replace(problem, trend=trend, simulator=transformed(simulator, transforms, parameters))
 
 
 def _check_options(given: Arguments) -> None:
@@ -119,18 +127,20 @@ def _check_options(given: Arguments) -> None:
 
 
 def _read_data(given: Arguments) -> _Data:
-    sigma = split_sigma(given.sigma, given.y)
+    options = NoiseOptions.of(given.noise, given.transform, given.sigma, given.y)
+    sigma = options.sigma
     inputs = [] if given.x is None else [given.x]
     errors = [one for one in sigma if isinstance(one, Table)]
-    tables = pair_rows(*inputs, given.y, *errors)
+    tables = pair_rows(*inputs, given.y, read_censoring(given.censored, given.y), *errors)
     measured = _not_masked_out(tables[len(inputs)])
     paired = (table.take(measured) for table in tables)
     x = next(paired) if inputs else None
-    y = next(paired)
+    y, censored = next(paired), next(paired)
     if x is not None:
         x.require_finite()
     _check_gaps(y)
-    return _Data(x, y, [next(paired) if isinstance(one, Table) else one for one in sigma])
+    sigma = [next(paired) if isinstance(one, Table) else one for one in sigma]
+    return _Data(x, y, censored, options._replace(sigma=sigma))
 
 
 def _not_masked_out(y: Table) -> Mask:
@@ -156,7 +166,7 @@ def _check_gaps(y: Table) -> None:
 
 
 def _output_priors(
-    given: Arguments, sites: Sites, trend: Trend, noises: list[ChosenNoise]
+    given: Arguments, sites: Sites, trend: Trend, noises: list[ChosenNoise], shares_sigma: bool
 ) -> list[OutputPriors]:
     if given.beta is not None and not trend.terms:
         raise ValueError(
@@ -179,7 +189,11 @@ def _output_priors(
         else:  # theta and tau go unread, so that `replace(discrepancy=None)` always works
             theta = Joint.of([])
             tau = Joint.of([Prior.of("fixed", 0)])
-        priors.append(OutputPriors(beta, theta, tau, noise_priors))
+        own = dict(zip(noise.names, noise_priors.each, strict=True))
+        if shares_sigma and column:
+            del own["sigma"]
+        slots = Joint.of(own.get(name, UNUSED) for name in noise_slots([one.noise.names for one in noises]))
+        priors.append(OutputPriors(beta, theta, tau, slots))
     return priors
 
 

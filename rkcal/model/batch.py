@@ -17,7 +17,9 @@ from rkcal.model.constraints import LinearConstraint
 from rkcal.model.covariance import BlockCovariance
 from rkcal.model.discrepancy import Process
 from rkcal.model.layout import spans
+from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.problem import Block, Output, Problem
+from rkcal.solvers import Solver
 
 CovarianceOfF = Callable[[Array], Array]  # from one v
 
@@ -43,18 +45,33 @@ class _BlockBatch(ABC):
         """L⁻¹ times each vector of an array (v, vector, site), which may be overwritten."""
 
     @abstractmethod
+    def back_substitute(self, vectors: Array) -> Array:
+        """The same with L⁻ᵀ."""
+
+    @abstractmethod
+    def colour(self, vectors: Array) -> Array:
+        """The same with L."""
+
+    @abstractmethod
     def leave_one_out(self, residual: Array) -> tuple[Array, Array]:
         """C⁻¹e, and the diagonal of C⁻¹."""
 
 
 class _Diagonal(_BlockBatch):
-    def __init__(self, output: Output, v: Array) -> None:
-        self.variances, within_sites = output.noise.working_forms(v[:, output.indices.noise])
+    def __init__(self, output: Output, v: Array, values: Array) -> None:
+        self.variances, within_sites = output.noise.working_forms(
+            v[:, output.indices.noise], output.level(values)
+        )
         self.log_normaliser = within_sites - np.log(self.variances).sum(axis=1) / 2
         self.geomeans = np.ones((len(v), 1))
 
     def whiten(self, vectors: Array) -> Array:
         return vectors / np.sqrt(self.variances)[:, None]
+
+    back_substitute = whiten
+
+    def colour(self, vectors: Array) -> Array:
+        return vectors * np.sqrt(self.variances)[:, None]
 
     def leave_one_out(self, residual: Array) -> tuple[Array, Array]:
         return residual / self.variances, 1 / self.variances
@@ -63,23 +80,36 @@ class _Diagonal(_BlockBatch):
 class _InTurn(_BlockBatch):
     """The NumPy form, for one v after another."""
 
-    def __init__(self, problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF) -> None:
+    def __init__(
+        self, problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, values: Array
+    ) -> None:
         self.log_normaliser = np.full(len(v), -np.inf)
         self.geomeans = np.ones((len(v), len(block.outputs)))
         self.solvers = {}
         for m, one in enumerate(v):
             try:
-                covariance = BlockCovariance(problem, block, one, f_covariance(one), integrate=False)
+                covariance = BlockCovariance(
+                    problem, block, one, f_covariance(one), False, values[m] if values.size else values
+                )
             except np.linalg.LinAlgError:
                 continue
             self.solvers[m] = covariance.solver
             self.log_normaliser[m] = covariance.log_normaliser
             self.geomeans[m] = covariance.geomeans
 
-    def whiten(self, vectors: Array) -> Array:
+    def _each(self, vectors: Array, apply: Callable[[Solver, Array], Array]) -> Array:
         for m, solver in self.solvers.items():
-            vectors[m] = solver.whiten(vectors[m].T).T
+            vectors[m] = apply(solver, vectors[m].T).T
         return vectors
+
+    def whiten(self, vectors: Array) -> Array:
+        return self._each(vectors, lambda solver, own: solver.whiten(own))
+
+    def back_substitute(self, vectors: Array) -> Array:
+        return self._each(vectors, lambda solver, own: solver.back_substitute(own))
+
+    def colour(self, vectors: Array) -> Array:
+        return self._each(vectors, lambda solver, own: solver.colour(own))
 
     def leave_one_out(self, residual: Array) -> tuple[Array, Array]:
         alpha, precision = np.full((2, *residual.shape), np.nan)
@@ -93,11 +123,11 @@ class _Compiled(_BlockBatch):
     """Dense matrices in Numba, on up to `cores` threads. Only their lower halves are filled in."""
 
     def __init__(
-        self, problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, cores: int
+        self, problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, values: Array, cores: int
     ) -> None:
         from rkcal.compiled import entries  # Numba is slow to import, and `fit()` does without it
 
-        self._whiten = entries.whiten
+        self._substitute = entries.substitute
         size = len(block.stacked)
         self.cores = cores if len(v) * size**2 > _WORTH_THREADS else 1
         self.geomeans = np.ones((len(v), len(block.outputs)))
@@ -111,13 +141,13 @@ class _Compiled(_BlockBatch):
                 theta = v[:, output.indices.theta] / problem.sites.span
                 process = problem.processes[output.column]
                 self.geomeans[:, number] = self._discrepancy(process, theta, v[:, output.indices.tau], own)
-            noise = output.noise.working_forms(v[:, output.indices.noise])
+            noise = output.noise.working_forms(v[:, output.indices.noise], output.level(values))
             within_sites += noise.within_sites
             if noise.covariance.ndim == 2:
                 variances[:, span] = noise.covariance
             else:
                 own += noise.covariance
-        if problem.simulator.uncertain:
+        if problem.coupled:
             self.factors += [block.square(f_covariance(one)) for one in v]
         half_log_determinants = np.empty(len(v))
         self._spread(entries.factorise, self.factors, variances, half_log_determinants)
@@ -156,10 +186,19 @@ class _Compiled(_BlockBatch):
             out[...] = K
         return geomeans
 
-    def whiten(self, vectors: Array) -> Array:
+    def _substituted(self, vectors: Array, transposed: bool) -> Array:
         vectors = np.ascontiguousarray(vectors)
-        self._spread(self._whiten, self.factors, vectors)
+        self._spread(partial(self._substitute, transposed), self.factors, vectors)
         return vectors
+
+    def whiten(self, vectors: Array) -> Array:
+        return self._substituted(vectors, transposed=False)
+
+    def back_substitute(self, vectors: Array) -> Array:
+        return self._substituted(vectors, transposed=True)
+
+    def colour(self, vectors: Array) -> Array:
+        return vectors @ np.tril(self.factors).mT
 
     def leave_one_out(self, residual: Array) -> tuple[Array, Array]:
         transposed_inverse = self.whiten(np.tile(np.eye(residual.shape[1]), (len(residual), 1, 1)))
@@ -179,13 +218,13 @@ def is_compilable(problem: Problem) -> bool:
 
 
 def _quickest(
-    problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, cores: int
+    problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, values: Array, cores: int
 ) -> _BlockBatch:
-    if not problem.matrix_size and block.outputs[0].noise.independent:
-        return _Diagonal(block.outputs[0], v)
+    if not (problem.processes or problem.coupled) and block.outputs[0].noise.independent:
+        return _Diagonal(block.outputs[0], v, values)
     if is_compilable(problem):
-        return _Compiled(problem, block, v, f_covariance, cores)
-    return _InTurn(problem, block, v, f_covariance)
+        return _Compiled(problem, block, v, f_covariance, values, cores)
+    return _InTurn(problem, block, v, f_covariance, values)
 
 
 class _Trend(NamedTuple):
@@ -199,11 +238,17 @@ class WhitenerBatch:
     """`Whitener` at each row of v. `log_normaliser` is −inf where a covariance cannot be factorised."""
 
     def __init__(
-        self, problem: Problem, v: Array, f_covariance: CovarianceOfF, integrate: bool = True, cores: int = 1
+        self,
+        problem: Problem,
+        v: Array,
+        f_covariance: CovarianceOfF,
+        integrate: bool = True,
+        cores: int = 1,
+        values: Array = NO_LEVEL,
     ) -> None:
         self.problem = problem
         self.count = len(v)
-        self.blocks = [_quickest(problem, block, v, f_covariance, cores) for block in problem.blocks]
+        self.blocks = [_quickest(problem, block, v, f_covariance, values, cores) for block in problem.blocks]
         self.spans = spans(len(block.stacked) for block in problem.blocks)
         self.geomeans = np.hstack([one.geomeans for one in self.blocks])
         log_normaliser = np.sum([one.log_normaliser for one in self.blocks], axis=0)
@@ -228,6 +273,27 @@ class WhitenerBatch:
         for white, trend in zip(whites, self.trends, strict=False):
             white -= white @ trend.Q @ trend.Q.mT
         return whites[0] if len(whites) == 1 else np.concatenate(whites, axis=2)
+
+    def _by_block(self, parts: list[Array], shape: tuple[int, ...]) -> Array:
+        stacked = np.zeros(shape)
+        for block, part in zip(self.problem.blocks, parts, strict=True):
+            stacked[..., block.stacked] = part
+        return stacked
+
+    def solve(self, stacked: Array) -> Array:
+        """C⁻¹ times each stacked vector less its fitted flat trend, as stacked vectors."""
+        white = self(stacked)
+        parts = [
+            one.back_substitute(white[..., span]) for one, span in zip(self.blocks, self.spans, strict=True)
+        ]
+        return self._by_block(parts, stacked.shape)
+
+    def coloured(self, standard: Array) -> Array:
+        """Stacked vectors with the covariance C, from standard normal ones, as (v, vector, value)."""
+        pairs = zip(self.blocks, self.problem.blocks, strict=True)
+        return self._by_block(
+            [one.colour(standard[..., block.stacked]) for one, block in pairs], standard.shape
+        )
 
     def trend_draws(self, residual: Array, rng: np.random.Generator) -> Array:
         """A draw of `Layout.integrated` given each v's residual."""

@@ -5,6 +5,7 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.model.discrepancy import ProcessCovariance
 from rkcal.model.layout import spans
+from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.problem import Block, Problem
 from rkcal.simulators.interface import NO_COVARIANCE
 from rkcal.solvers import GeneralisedLeastSquares, factorise
@@ -14,10 +15,17 @@ class BlockCovariance:
     """One block's covariance C at v, factorised. Raises `LinAlgError` where that fails.
 
     `f_covariance` is that of f's stacked values. Unless `integrate` is off, a flat trend is integrated out.
+    f's `values` are for a noise that `uses_level`.
     """
 
     def __init__(
-        self, problem: Problem, block: Block, v: Array, f_covariance: Array, integrate: bool
+        self,
+        problem: Problem,
+        block: Block,
+        v: Array,
+        f_covariance: Array,
+        integrate: bool,
+        values: Array = NO_LEVEL,
     ) -> None:
         self.block = block
         self.v = v
@@ -29,7 +37,10 @@ class BlockCovariance:
             for output in block.outputs
             if v[output.indices.tau]
         }
-        self.noises = [output.noise.working_form(v[output.indices.noise]) for output in block.outputs]
+        self.noises = [
+            output.noise.working_form(v[output.indices.noise], output.level(values))
+            for output in block.outputs
+        ]
         self.solver = factorise(self._summed(f_covariance))
         self.gls = GeneralisedLeastSquares(self.solver, block.basis if integrate else block.basis[:, :0])
 
@@ -83,17 +94,22 @@ class Whitener:
     """Every block's covariance at once, as a map from stacked residuals to independent standard normals."""
 
     def __init__(
-        self, problem: Problem, v: Array, f_covariance: Array = NO_COVARIANCE, integrate: bool = True
+        self,
+        problem: Problem,
+        v: Array,
+        f_covariance: Array = NO_COVARIANCE,
+        integrate: bool = True,
+        values: Array = NO_LEVEL,
     ) -> None:
         self.blocks = [
-            BlockCovariance(problem, block, v, f_covariance, integrate) for block in problem.blocks
+            BlockCovariance(problem, block, v, f_covariance, integrate, values) for block in problem.blocks
         ]
         self.spans = spans(len(block.stacked) for block in problem.blocks)  # of the blocks, once whitened
 
     @classmethod
-    def at(cls, problem: Problem, v: Array, integrate: bool = True) -> "Whitener":
+    def at(cls, problem: Problem, v: Array, integrate: bool = True, values: Array = NO_LEVEL) -> "Whitener":
         """With f's own error at v's η."""
-        return cls(problem, v, problem.f_covariance(v), integrate)
+        return cls(problem, v, problem.f_covariance(v), integrate, values)
 
     def __call__(self, residuals: Array) -> Array:
         """Whiten a stacked vector, or one in each column."""

@@ -24,7 +24,11 @@ def read_lengths(given: Any, inputs: list[str], sites: Sites) -> Joint:
 
 def read_amplitude(given: Any, name: str, output: str, scale: float, zero_allowed: bool = False) -> Joint:
     """The prior of an sd such as τ or σ. By default HalfNormal(`scale`), above a floor."""
-    joint = read_each(given, [output], [Prior.of("halfnormal", 0, scale)], name, "output")
+    joint = (
+        Joint.of([given])
+        if isinstance(given, Prior)
+        else read_each(given, [output], [Prior.of("halfnormal", 0, scale)], name, "output")
+    )
     prior = joint.each[0]
     if zero_allowed and prior.fixed and prior.median == 0:
         return joint

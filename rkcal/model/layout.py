@@ -1,8 +1,9 @@
 """Where every number lies: parameters in the vector v, and f's values in the stacked vector.
 
 v holds η and then, for each output, β, θ, τ and the noise's parameters. All are in the user's units, and
-fixed ones are included. Stored results depend on this order. Gradients are always *added* at an index, so two
-outputs could share a parameter by sharing its index.
+fixed ones are included. Stored results depend on this order. Every output has a slot for each
+parameter that any output's noise has. Gradients are always *added* at an index,
+so outputs share σ by sharing its index.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,6 +16,9 @@ import numpy as np
 
 from rkcal.core import Array, Index, Mask
 from rkcal.priors.joint import Joint
+from rkcal.priors.prior import Prior
+
+UNUSED = Prior.of("fixed", 0)  # the prior of a slot that its output does not use
 
 
 class OutputPriors(NamedTuple):
@@ -24,6 +28,10 @@ class OutputPriors(NamedTuple):
     theta: Joint
     tau: Joint
     noise: Joint
+
+
+def noise_slots(names_by_output: Iterable[Sequence[str]]) -> list[str]:
+    return list(dict.fromkeys(name for names in names_by_output for name in names))
 
 
 def joined_priors(eta: Joint, outputs: Iterable[OutputPriors]) -> Joint:
@@ -40,6 +48,7 @@ class OutputIndices:
     tau: int
     noise: Index
     noise_names: tuple[str, ...]
+    slots: dict[str, int]  # those of `noise`, and the unused ones
 
     def of_noise(self, name: str) -> int:
         return int(self.noise[self.noise_names.index(name)])
@@ -57,7 +66,13 @@ class Layout:
 
     @classmethod
     def of(
-        cls, priors: Joint, n_eta: int, n_terms: int, n_lengths: int, noise_names: Sequence[tuple[str, ...]]
+        cls,
+        priors: Joint,
+        n_eta: int,
+        n_terms: int,
+        n_lengths: int,
+        noise_names: Sequence[tuple[str, ...]],
+        shares_sigma: bool,
     ) -> Self:
         """The layout of `joined_priors`. `noise_names` has the names of each output's noise parameters."""
         end = n_eta
@@ -67,19 +82,19 @@ class Layout:
             end += count
             return np.arange(end - count, end)
 
-        outputs = tuple(
-            OutputIndices(
-                beta=allocate(n_terms),
-                theta=allocate(n_lengths),
-                tau=int(allocate(1)[0]),
-                noise=allocate(len(names)),
-                noise_names=names,
+        outputs: list[OutputIndices] = []
+        every_name = noise_slots(noise_names)
+        for names in noise_names:
+            beta, theta, tau = allocate(n_terms), allocate(n_lengths), int(allocate(1)[0])
+            slots = dict(zip(every_name, allocate(len(every_name)).tolist(), strict=True))
+            if shares_sigma and outputs:
+                slots["sigma"] = outputs[0].slots["sigma"]
+            outputs.append(
+                OutputIndices(beta, theta, tau, np.array([slots[name] for name in names]), names, slots)
             )
-            for names in noise_names
-        )
         beta = np.concatenate([output.beta for output in outputs])
         flat = all(priors.each[i].family == "flat" for i in beta)
-        return cls(end, slice(0, n_eta), outputs, priors.free, beta if flat else beta[:0])
+        return cls(end, slice(0, n_eta), tuple(outputs), priors.free, beta if flat else beta[:0])
 
     @cached_property
     def is_free(self) -> Mask:
@@ -111,8 +126,9 @@ class Layout:
     @cached_property
     def noise(self) -> dict[str, Index]:
         """For each parameter of the noise, its index in each output."""
-        names = self.outputs[0].noise_names
-        return {name: np.array([output.of_noise(name) for output in self.outputs]) for name in names}
+        return {
+            name: np.array([output.slots[name] for output in self.outputs]) for name in self.outputs[0].slots
+        }
 
     @cached_property
     def hyper(self) -> Index:

@@ -8,7 +8,9 @@ import numpy as np
 from rkcal._tables import Table
 from rkcal.core import Array, Index
 from rkcal.core.sites import Sites, find_sites
+from rkcal.core.transforms import IDENTITY, Transform
 
+_HALF_A_COUNT = 0.5  # gives a count of zero a log, from which the fit can start
 _ROUNDING = 1e-14  # an sd below this share of the values' size is only rounding
 
 
@@ -17,17 +19,19 @@ class Measurements:
     """One column of y, without its gaps."""
 
     rows: Index  # the rows of y that have a value
-    values: Array
+    readings: Array  # in the user's units
+    values: Array  # on the model's scale
     inputs: Array  # the rows of x at `sites`
     sites: Index  # the distinct sites of those rows, sorted
     site_of_row: Index  # each row's position in `sites`
     scale: float  # the size that default priors take from y
 
     @classmethod
-    def of(cls, column: Array, sites: Sites) -> Self:
+    def of(cls, column: Array, sites: Sites, transform: Transform = IDENTITY, counts: bool = False) -> Self:
         rows = np.flatnonzero(~np.isnan(column))
         seen, site_of_row = np.unique(sites.of_row[rows], return_inverse=True)
-        return cls(rows, column[rows], sites.rows[seen], seen, site_of_row, scale_of(column[rows]))
+        values = transform.forward(column[rows] + _HALF_A_COUNT if counts else column[rows])
+        return cls(rows, column[rows], values, sites.rows[seen], seen, site_of_row, scale_of(values))
 
     def at_sites(self, keep: Index) -> Self:
         """Only the rows at these sorted positions in `sites`."""
@@ -35,6 +39,7 @@ class Measurements:
         return replace(
             self,
             rows=self.rows[kept],
+            readings=self.readings[kept],
             values=self.values[kept],
             inputs=self.inputs[keep],
             sites=self.sites[keep],

@@ -11,15 +11,16 @@ from rkcal._tables import Table
 from rkcal.core import Array, Index, Mask
 from rkcal.core.kernels import Kernel
 from rkcal.core.sites import Sites, find_sites
+from rkcal.core.transforms import Transform
 from rkcal.model.constraints import Constraint, Scaled
 from rkcal.model.discrepancy import Process
 from rkcal.model.layout import Layout, OutputIndices, Stacking, spans
 from rkcal.model.measurements import Measurements
-from rkcal.model.noise.interface import Noise
+from rkcal.model.noise.interface import NO_LEVEL, Noise
 from rkcal.model.trend import Trend
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.interface import Response, Simulator
+from rkcal.simulators.interface import NO_COVARIANCE, Response, Simulator
 
 
 class DiscrepancyOptions(NamedTuple):
@@ -46,10 +47,14 @@ class Output:
     def measured(self) -> Measurements:
         return self.noise.measured
 
+    def level(self, values: Array) -> Array:
+        """Its part of f's stacked values, along the last axis, if they are given and its noise uses them."""
+        return values[..., self.stacked] if values.size and self.noise.uses_level else NO_LEVEL
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Outputs whose errors are correlated: all of them under an emulator, else each alone."""
+    """Outputs whose errors are correlated: all of them if the problem is `coupled`, else each alone."""
 
     outputs: tuple[Output, ...]
     spans: list[slice]  # where each output lies in the block
@@ -76,6 +81,8 @@ class Problem:
     processes: dict[int, Process]  # by column; empty without a discrepancy
     noises: tuple[Noise, ...]
     priors: Joint  # of v
+    transforms: tuple[Transform, ...]  # of each output. All values but those of `y` are on their scales.
+    shares_sigma: bool
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out what is cached, which may hold closures."""
@@ -92,7 +99,8 @@ class Problem:
             n_eta=len(self.parameters.priors),
             n_terms=len(self.trend.terms),
             n_lengths=len(self.sites.active) if self.processes else 0,
-            noise_names=[tuple(parameter.name for parameter in noise.parameters) for noise in self.noises],
+            noise_names=[noise.names for noise in self.noises],
+            shares_sigma=self.shares_sigma,
         )
 
     @cached_property
@@ -110,8 +118,47 @@ class Problem:
         )
 
     @cached_property
+    def between_outputs(self) -> Array:
+        """The covariance of the noise between different outputs, over stacked values; of size 0 if there is none."""
+        parts = [noise.with_other_outputs for noise in self.noises]
+        if not any(part.size for part in parts):
+            return NO_COVARIANCE
+        covariance, measured = np.zeros((self.stacking.size,) * 2), np.flatnonzero(self.observed)
+        for output, part in zip(self.outputs, parts, strict=True):
+            if part.size:
+                covariance[np.ix_(output.stacked, measured)] = part
+        return covariance
+
+    @property
+    def coupled(self) -> bool:
+        """Whether an emulator's error, or a known covariance, ties the outputs together."""
+        return self.simulator.uncertain or self.between_outputs.size > 0
+
+    @cached_property
+    def uses_level(self) -> bool:
+        return any(noise.uses_level for noise in self.noises)
+
+    @property
+    def varies_with_eta(self) -> bool:
+        """Whether the covariance of the data does."""
+        return self.simulator.uncertain or self.uses_level
+
+    @cached_property
+    def latent(self) -> bool:
+        return any(noise.latent for noise in self.noises)
+
+    @cached_property
+    def given_reality(self) -> Self:
+        """The problem in which the latent outputs' `means` stand for exact draws of reality."""
+        return (
+            replace(self, noises=tuple(noise.given_reality() for noise in self.noises))
+            if self.latent
+            else self
+        )
+
+    @cached_property
     def blocks(self) -> list[Block]:
-        groups = [self.outputs] if self.simulator.uncertain else [(output,) for output in self.outputs]
+        groups = [self.outputs] if self.coupled else [(output,) for output in self.outputs]
         terms = slice(None if len(self.layout.integrated) else 0)
         return [
             Block(
@@ -127,7 +174,7 @@ class Problem:
     @property
     def matrix_size(self) -> int:
         """The side of the largest matrix to factorise."""
-        dense = self.processes or self.simulator.uncertain
+        dense = self.processes or self.coupled or not all(noise.independent for noise in self.noises)
         return max(len(block.stacked) for block in self.blocks) if dense else 0
 
     @property
@@ -169,8 +216,9 @@ class Problem:
         return self.response.values(v[self.layout.eta])
 
     def f_covariance(self, v: Array) -> Array:
-        """The covariance of f's own error in those values. Its size is 0 unless f is an emulator."""
-        return self.response.covariance(v[self.layout.eta])
+        """The covariance of f's own error, plus the noise's between outputs. Its size is 0 unless `coupled`."""
+        own, between = self.response.covariance(v[self.layout.eta]), self.between_outputs
+        return own + between if own.size and between.size else max(own, between, key=np.size)
 
     @cached_property
     def basis(self) -> Array:
@@ -195,6 +243,8 @@ class Problem:
 
     def thinned(self, most: int) -> Self:
         """A random subset of the sites. Unlike an even one, it keeps the close pairs that tell σ from δ."""
+        if self.between_outputs.size:
+            return self
         noises, processes = list(self.noises), dict(self.processes)
         for column, process in self.processes.items():
             count = len(process.site_of_value)

@@ -56,7 +56,10 @@ def labelled_indices(problem: Problem) -> dict[str, Labelled]:
         found["beta"] = by_output(layout.beta, {"term": trend.terms})
     found["tau"] = by_output(layout.tau, {})
     found["theta"] = by_output(layout.theta, {"input": list(problem.inputs)})
-    return found | {name: by_output(indices, {}) for name, indices in layout.noise.items()}
+    found |= {name: by_output(indices, {}) for name, indices in layout.noise.items()}
+    if problem.shares_sigma:
+        found["sigma"] = Labelled(layout.noise["sigma"][0, ...], {})
+    return found
 
 
 def free_indices(problem: Problem) -> dict[str, Labelled]:

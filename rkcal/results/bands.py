@@ -6,8 +6,12 @@ import numpy as np
 
 from rkcal import _labelled
 from rkcal.core import Array
+from rkcal.core.mixture import centred_quantiles
 from rkcal.core.threads import blas_threads
+from rkcal.core.transforms import IDENTITY, Transform
 from rkcal.inference.posterior import Posterior, Reweighted, Sampled
+from rkcal.model.noise.interface import NO_LEVEL, Predictive
+from rkcal.model.problem import Output
 from rkcal.results.prediction import COMPONENTS, Predictor
 from rkcal.results.requests import Request
 
@@ -30,7 +34,7 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
     _, cases, case_of_point = np.unique(
         np.hstack([request.rows, noise]), axis=0, return_index=True, return_inverse=True
     )
-    components = COMPONENTS if isinstance(posterior, Sampled | Reweighted) else 1
+    components = COMPONENTS if isinstance(posterior, Sampled | Reweighted) or problem.latent else 1
     width = max(components, len(problem.sites.rows) if problem.processes else 1)
     batch = max(_BATCH_VALUES // (width * n_outputs), _LEAST_BATCH)
     summaries = []
@@ -40,20 +44,46 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
         with blas_threads(problem.matrix_size):
             predictor = Predictor(posterior, rows, request.of)
             mixture = predictor.mixture()
+            f = (
+                _by_point(predictor, predictor.f_at(mixture.v))[:, row_of_point]
+                if _needs_f(request)
+                else NO_LEVEL
+            )
         mean = _by_point(predictor, mixture.means)[:, row_of_point]
-        variance = _by_point(predictor, mixture.variances)[:, row_of_point]
-        if request.of == "observation":
-            variance += request.noise_sd(mixture.v, points) ** 2
-        summary = _labelled.summarised(
-            mean.reshape(len(mean), -1), np.sqrt(variance).reshape(len(mean), -1), level
-        )
-        summaries.append(summary.reshape(len(summary), -1, n_outputs))
+        sd = np.sqrt(_by_point(predictor, mixture.variances)[:, row_of_point])
+        noise_sd = request.noise_sd(mixture.v, points, f)
+        by_output = []
+        for output in problem.outputs:
+            k, draws = output.column, mixture.v[:, None, output.indices.noise]
+            predictive = Predictive(mean[..., k], sd[..., k], noise_sd[..., k], draws)
+            by_output.append(_summary(request, output, predictive, level))
+        summaries.append(np.stack(by_output, axis=-1))
     coords = _labelled.coordinates(
         [] if problem.x is None else problem.x.names, request.shown, problem.y.names
     )
     return _labelled.dataset(
         np.concatenate(summaries, axis=1)[:, case_of_point], coords, of=request.of, level=level
     )
+
+
+def _needs_f(request: Request) -> bool:
+    return request.of == "observation" and request.problem.uses_level
+
+
+def _transform(request: Request, output: Output) -> Transform:
+    """The discrepancy stays on the model's scale, and all else returns to the user's units."""
+    return IDENTITY if request.of == "discrepancy" else request.problem.transforms[output.column]
+
+
+def _summary(request: Request, output: Output, predictive: Predictive, level: float) -> Array:
+    transform, levels = _transform(request, output), _labelled.summary_levels(level)
+    if request.of == "observation":
+        quantiles = output.noise.quantiles(predictive, levels, transform)
+    else:
+        quantiles = transform.inverse(centred_quantiles(predictive.mean, predictive.sd, levels))
+    with np.errstate(invalid="ignore"):
+        centre = np.where(np.isfinite(predictive.mean), predictive.mean, np.nan).mean(axis=0)
+        return _labelled.summary_of(transform.inverse(centre), quantiles)
 
 
 def joint_draws(
@@ -70,12 +100,21 @@ def joint_draws(
     with blas_threads(problem.matrix_size):
         predictor = Predictor(posterior, rows, request.of)
         values = _by_point(predictor, predictor.draws(chosen, rng))[:, row_of_point]
-    if request.of == "observation":
-        v = posterior.flat[chosen]
-        sd = request.noise_sd(v, np.arange(len(request.rows)))
-        for output in problem.outputs:
-            errors = output.noise.standard_errors(v[:, output.indices.noise], request.rows, rng)
-            values[..., output.column] += sd[..., output.column] * errors
+    v, points = posterior.flat[chosen], np.arange(len(request.rows))
+    f = _by_point(predictor, predictor.f_at(v))[:, row_of_point] if _needs_f(request) else NO_LEVEL
+    sd, of_y = request.noise_sd(v, points, f), points if request.at_data else np.full(len(points), -1)
+    for output in problem.outputs:
+        k, noise, draws, transform = (
+            output.column,
+            output.noise,
+            v[:, output.indices.noise],
+            _transform(request, output),
+        )
+        if request.of == "observation":
+            errors = sd[..., k] * noise.standard_errors(draws, request.rows, of_y, rng)
+            values[..., k] = noise.measure(values[..., k], errors, draws, transform, rng)
+        else:
+            values[..., k] = transform.inverse(values[..., k])
     coords = _labelled.coordinates(
         [] if problem.x is None else problem.x.names, request.shown, problem.y.names
     )

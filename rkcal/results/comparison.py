@@ -10,6 +10,7 @@ from rkcal import metrics
 from rkcal._feedback import check_choice, check_fraction, listing, warn
 from rkcal.core import Array
 from rkcal.inference.posterior import Approximate
+from rkcal.model.measurements import scale_of
 from rkcal.model.problem import Problem
 from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
@@ -39,7 +40,8 @@ def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: s
         and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
         several outputs are in units of each one's sd. `coverage` should be near `level`. A `pareto_k`
         above min(1 − 1/log₁₀ draws, 0.7) makes the row unreliable. It is infinite where it cannot be
-        estimated. `note` gives any such reservation.
+        estimated. `note` gives any such reservation. Densities and scores are of y itself, whatever its transform
+        and noise. Censored readings count in `elpd_loo` alone.
     """
     check_fraction("level", level)
     check_choice("leave_out", leave_out, ["row", "site"])
@@ -85,6 +87,11 @@ def _check_comparable(results: Mapping[Name, Result], leave_out: str) -> None:
     first_name, first = next(iter(results.items()))
     for name, result in results.items():
         result._require_callables()
+        if leave_out == "row" and not all(noise.leaves_out_rows for noise in result._problem.noises):
+            raise ValueError(
+                f"{name!r} has a known covariance, whose replicates can be left out only together. "
+                "Use leave_out='site'."
+            )
         if not _same_data(first._problem, result._problem, leave_out):
             raise ValueError(
                 f"{first_name!r} and {name!r} are results on different data, so they cannot be compared."
@@ -96,6 +103,8 @@ def _check_comparable(results: Mapping[Name, Result], leave_out: str) -> None:
 def _same_data(a: Problem, b: Problem, leave_out: str) -> bool:
     """Models may use other columns of x, but a column that both have must agree."""
     if not np.array_equal(a.y.values, b.y.values, equal_nan=True):
+        return False
+    if not np.array_equal(Observations(a).censored, Observations(b).censored):
         return False
     mine, theirs = ({} if x is None else dict(zip(x.names, x.values.T, strict=True)) for x in (a.x, b.x))
     if not all(np.array_equal(mine[name], theirs[name]) for name in mine.keys() & theirs.keys()):
@@ -117,14 +126,16 @@ def _estimates(result: Result, level: float) -> dict[str, float]:
 def _scores(problem: Problem, held_out: LeaveOneOut, best: Array, level: float) -> dict[str, float | str]:
     """`best` is the best model's elpd for each thing left out."""
     observations = Observations(problem)
-    scale = np.array(problem.scales)[observations.columns] if len(problem.outputs) > 1 else 1.0
-    y, lower, upper = observations.values / scale, held_out.lower / scale, held_out.upper / scale
+    scales = np.array([scale_of(noise.measured.readings) for noise in problem.noises])
+    scale = scales[observations.columns] if len(problem.outputs) > 1 else 1.0
+    parts = (observations.values, held_out.mean, held_out.lower, held_out.upper)
+    y, mean, lower, upper = ((one / scale)[observations.censored == 0] for one in parts)
     return {
         "elpd_loo": held_out.elpd.sum(),
         "se": _standard_error(held_out.elpd),
         "elpd_diff": np.sum(best - held_out.elpd),
         "diff_se": _standard_error(best - held_out.elpd),
-        "loo_rmse": metrics.rmse(y, held_out.mean / scale),
+        "loo_rmse": metrics.rmse(y, mean),
         "interval_score": metrics.interval_score(y, lower, upper, level),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
         "pareto_k": held_out.pareto_k.max(),

@@ -30,7 +30,8 @@ def _data(problem: Problem) -> str:
         words.append(f"of {len(problem.outputs)} outputs")
     if len(problem.sites.rows) > 1:
         words.append(f"at {len(problem.sites.rows):,} sites")
-    return " ".join(words)
+    censored = sum(np.count_nonzero(noise.censored) for noise in problem.noises)
+    return " ".join(words) + (f", {censored:,} of them censored" if censored else "")
 
 
 def model_page(problem: Problem) -> Page:
@@ -55,7 +56,26 @@ def _equation(problem: Problem) -> str:
     terms = [problem.simulator.symbol, trend, _DISCREPANCY_TERMS[problem.discrepancy.form], "ε"]
     laws = [f"δ ~ GP(0, {problem.discrepancy.kernel.name}(θ))"] if problem.processes else []
     laws += dict.fromkeys(noise.law for noise in problem.noises)
-    return ",   ".join([f"y = {' + '.join(filter(None, terms))}", *laws])
+    if all(noise.discrete for noise in problem.noises):
+        return ",   ".join(
+            [
+                f"log reality = {' + '.join(filter(None, ['log ' + terms[0] if terms[0] else '', *terms[1:-1]]))}",
+                *laws,
+            ]
+        )
+    names = [one.name for one in problem.transforms]
+    if not any(names):
+        return ",   ".join([f"y = {' + '.join(filter(None, terms))}", *laws])
+    g = names[0] if len(set(names)) == 1 else "g"
+    if g == "g":
+        laws.append(
+            "g is "
+            + ", ".join(
+                f"{name or 'none'} for {output}" for name, output in zip(names, problem.y.names, strict=True)
+            )
+        )
+    terms[0] = terms[0] and f"{g}({terms[0]})"
+    return ",   ".join([f"{g}(y) = {' + '.join(filter(None, terms))}", *laws])
 
 
 def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
@@ -75,7 +95,10 @@ def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
             rows.append([label("theta", name), str(priors[i]), "its length scale"])
     described = output.noise.describe_priors(problem.priors.take(indices.noise))
     for parameter, prior in zip(output.noise.parameters, described, strict=True):
-        rows.append([label(parameter.name), prior, parameter.meaning])
+        if problem.shares_sigma and parameter.name == "sigma":
+            rows += [] if output.column else [["sigma", prior, "size of every output's noise"]]
+        elif prior:
+            rows.append([label(parameter.name), prior, parameter.meaning])
     return rows
 
 
@@ -119,10 +142,21 @@ def verdict_on_chains(posterior: Sampled, convergence: Convergence) -> list[str]
 
 
 def verdict_on_fit(problem: Problem) -> list[str]:
-    if not len(problem.layout.hyper):
-        return []
-    plugged = "θ, τ and σ are" if problem.processes else "σ is"
-    return [f"{plugged} plugged in, so the intervals can be too narrow. sample() avoids that."]
+    lines = []
+    if len(problem.layout.hyper):
+        names = ["θ", "τ"] if problem.processes else []
+        names += [
+            "σ" if name == "sigma" else name
+            for name, slots in problem.layout.noise.items()
+            if problem.layout.is_free[slots].any()
+        ]
+        plugged = f"{', '.join(names[:-1])} and {names[-1]} are" if len(names) > 1 else f"{names[0]} is"
+        lines.append(f"{plugged} plugged in, so the intervals can be too narrow. sample() avoids that.")
+    if problem.latent:
+        lines.append("fit() approximates this noise by a normal one for each row. sample() is exact.")
+    if problem.uses_level:
+        lines.append("fit() approximates this noise by its size at the fitted f. sample() is exact.")
+    return lines
 
 
 def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
@@ -184,8 +218,13 @@ def _sizes(posterior: Posterior) -> PrintedTable:
         cells = [output.name if problem.y.labels or len(problem.outputs) > 1 else "y"]
         if problem.processes:
             cells.append(_size(v[:, output.indices.tau]))
-        sd = output.noise.sd_at_data(v[:, output.indices.noise], output.measured.rows)
-        rows.append([*cells, _size(np.sqrt(np.einsum("ij,ij->i", sd, sd) / sd.shape[1]))])
+        noise, draws = output.noise, v[:, output.indices.noise]
+        sd = noise.sd_at_data(draws, output.measured.rows)
+        sizes = ["counts" if noise.discrete else _size(np.sqrt(np.einsum("ij,ij->i", sd, sd) / sd.shape[1]))]
+        sizes += [f"{name} {_size(own)}" for name, own in zip(noise.names[1:], draws.T[1:], strict=True)]
+        if problem.transforms[output.column].name:
+            cells[0] += f", on the {problem.transforms[output.column].name} scale"
+        rows.append([*cells, ", ".join(sizes)])
     head = (
         ["output", "discrepancy (tau)", "noise (sigma)"] if problem.processes else ["output", "noise (sigma)"]
     )

@@ -44,8 +44,14 @@ def _measured(problem: Problem, v: Array, reality: Array, rng: np.random.Generat
     repeats = reality[:, problem.stacking.of(observations.columns, observations.sites)]
     for output in problem.outputs:
         noise, measured, draws = output.noise, output.measured, v[:, output.indices.noise]
-        errors = noise.standard_errors(draws, measured.inputs[measured.site_of_row], rng)
-        repeats[:, observations.of(output)] += noise.sd_at_data(draws, measured.rows) * errors
+        own, sd = observations.of(output), noise.sd_at_data(draws, measured.rows)
+        if noise.uses_level:
+            f = problem.fresh().response.values_at_each(v[:, problem.layout.eta], problem.stacking.size)
+            sd = noise.with_level(sd, draws, f[:, output.stacked[measured.site_of_row]])
+        errors = sd * noise.standard_errors(draws, measured.inputs[measured.site_of_row], measured.rows, rng)
+        repeats[:, own] = noise.measure(
+            repeats[:, own], errors, draws, problem.transforms[output.column], rng
+        )
     return repeats
 
 

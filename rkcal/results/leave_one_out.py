@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 
 from rkcal import _compat
 from rkcal.core import Array
-from rkcal.core.mixture import mixture_quantiles
 from rkcal.inference.posterior import Posterior
-from rkcal.model.noise.interface import HeldOut, SitePredictions
+from rkcal.model.noise.interface import HeldOut, Predictive, SitePredictions
 from rkcal.results import pointwise
 
 _RESAMPLED = 500  # components of the mixture whose quantiles are the interval
@@ -49,16 +48,19 @@ def leave_one_out(posterior: Posterior, efficiency: float, whole_sites: bool, le
     if whole_sites:
         by_site = _weights(_site_log_densities(posterior, sites), efficiency)
         elpd, pareto_k = by_site.elpd, by_site.pareto_k
-    for numbers, held_out in pointwise.held_out(posterior, sites, whole_sites):
+    for output, rows, numbers, held_out in pointwise.held_out(posterior, sites, whole_sites):
+        noise, draws = output.noise, posterior.flat[:, output.indices.noise]
+        transform = posterior.problem.transforms[output.column]
         if whole_sites:
             weights = by_site.of_draws[:, observations.sites[numbers]]
         else:
             weights, elpd[numbers], pareto_k[numbers] = _weights(held_out.log_density, efficiency)
-        mean[numbers] = np.sum(weights * held_out.mean, axis=0)
-        lower[numbers], upper[numbers] = _interval(held_out, weights, level)
-        below[numbers] = np.sum(
-            weights * ndtr((observations.values[numbers] - held_out.mean) / held_out.sd), axis=0
+        mean[numbers] = transform.inverse(np.sum(weights * held_out.mean, axis=0))
+        tails = np.array([1 - level, 1 + level]) / 2
+        lower[numbers], upper[numbers] = noise.quantiles(
+            _resampled(held_out, draws, weights), tails, transform
         )
+        below[numbers] = np.sum(weights * noise.below(held_out, draws, rows), axis=0)
     return LeaveOneOut(elpd, pareto_k, mean, lower, upper, below)
 
 
@@ -67,7 +69,7 @@ def _site_log_densities(posterior: Posterior, sites: SitePredictions) -> Array:
     stacking, observations = posterior.problem.stacking, pointwise.Observations(posterior.problem)
     stacked = stacking.of(observations.columns, observations.sites)
     found = np.zeros(sites.mean.shape)
-    for numbers, held_out in pointwise.held_out(posterior, sites, whole_sites=True):
+    for _, _, numbers, held_out in pointwise.held_out(posterior, sites, whole_sites=True):
         found[:, stacked[numbers]] = held_out.log_density
     return stacking.split(found).sum(axis=1)
 
@@ -100,10 +102,12 @@ def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, Array]:
     return np.where(fitted[:, None], log_weights, -log_density), np.where(fitted, pareto_k, np.inf)
 
 
-def _interval(held_out: HeldOut, weights: Array, level: float) -> Array:
-    """Rows of lower and upper ends, from a systematic resample of the weighted draws."""
+def _resampled(held_out: HeldOut, draws: Array, weights: Array) -> Predictive:
+    """An equal mixture for each row, by a systematic resample of the weighted draws."""
     marks = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
     picks = np.transpose([np.searchsorted(column, marks) for column in weights.cumsum(axis=0).T])
-    means = np.take_along_axis(held_out.mean, picks, axis=0)
-    sds = np.take_along_axis(held_out.sd, picks, axis=0)
-    return mixture_quantiles(means, sds, np.array([1 - level, 1 + level]) / 2)
+    parts = (held_out.mean, held_out.sd, held_out.noise_sd)
+    mean, sd, noise_sd = (
+        np.take_along_axis(np.broadcast_to(one, weights.shape), picks, axis=0) for one in parts
+    )
+    return Predictive(mean, sd, noise_sd, draws[picks])

@@ -11,6 +11,7 @@ from rkcal.core import Array, Index
 from rkcal.inference.posterior import Approximate, Posterior, Reweighted
 from rkcal.model.covariance import BlockCovariance, Whitener
 from rkcal.model.layout import Stacking
+from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.differences import Differences
 
@@ -102,6 +103,10 @@ class Predictor:
         self._warn_of_gaps(draws)
         return draws
 
+    def f_at(self, v: Array) -> Array:
+        """f's stacked values for each row of v; NaN where it fails."""
+        return self.response.values_at_each(v[:, self.problem.layout.eta], self.stacking.size)
+
     def _representative(self) -> Index:
         """Draws at even quantiles of the first free parameter, which beat as many random ones."""
         order = np.argsort(self.posterior.flat[:, self.problem.layout.free[0]], kind="stable")
@@ -124,7 +129,7 @@ class Predictor:
             if values is not None:
                 works.append(i)
                 means.append(values + problem.trend_at(self.basis, v))
-                residuals.append(problem.residual(v, on_sites))
+                residuals.append(self.posterior.residual(i, on_sites))
             elif not works and count >= min(len(chosen), _HOPELESS):
                 raise self._failure()
         if len(works) < len(chosen):
@@ -140,7 +145,8 @@ class Predictor:
         mixture = Mixture(columns.mean.T, np.zeros(columns.mean.T.shape), self.posterior.flat[works])
         if self.with_discrepancy or self.simulator.uncertain:
             for k in tracked(range(len(works)), "Conditioning"):
-                whitener = Whitener.at(self.problem, mixture.v[k], integrate=False)
+                values = self.posterior.values(works[k]) if self.problem.uses_level else NO_LEVEL
+                whitener = Whitener.at(self.posterior.conditional, mixture.v[k], False, values)
                 mixture.variances[k] = condition(whitener, mixture.means[k], columns.residual[:, k])
         return mixture
 

@@ -57,7 +57,7 @@ def _prior_draw(problem: Problem, v: Array, values: Array, rng: np.random.Genera
 
     reality = values + problem.trend_at(problem.basis, v)
     if problem.simulator.uncertain:
-        reality += normal(problem.f_covariance(v))
+        reality += normal(problem.response.covariance(v[problem.layout.eta]))
     whitener = Whitener(problem, v, integrate=False)
     for covariance in whitener.blocks:
         for column, discrepancy in covariance.discrepancies.items():

@@ -10,6 +10,8 @@ from rkcal._feedback import check_choice
 from rkcal._tables import Table, column_labels, read_table, select_columns
 from rkcal._tables.wrappers import as_entries
 from rkcal.core import Array, Index
+from rkcal.model.noise.choice import on_model_scale
+from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.problem import Problem
 from rkcal.priors.reading import by_name
 from rkcal.simulators.binding import own_types_of
@@ -26,8 +28,11 @@ class Request:
     at_data: bool  # whether they are the data's own rows, with the data's own noise
     errors: Array  # the sd of a measurement, as (row, output); NaN where the model's noise applies
 
-    def noise_sd(self, v: Array, points: Index) -> Array:
-        """The sd of a measurement at some of the rows, as (draw, point, output), from a v in each row."""
+    def noise_sd(self, v: Array, points: Index, level: Array = NO_LEVEL) -> Array:
+        """The sd of a measurement at some of the rows, as (draw, point, output), from a v in each row.
+
+        `level` is f in the same shape. It may be left out unless a noise uses it.
+        """
         sd = np.empty((len(v), len(points), len(self.problem.outputs)))
         for output in self.problem.outputs:
             draws, given = v[:, output.indices.noise], self.errors[points, output.column]
@@ -37,6 +42,10 @@ class Request:
                 sd[..., output.column] = output.noise.sd_at_data(draws, points)
             else:
                 sd[..., output.column] = output.noise.sd_at_new(draws)[:, None]
+            if level.size and np.isnan(given).any():
+                sd[..., output.column] = output.noise.with_level(
+                    sd[..., output.column], draws, level[..., output.column]
+                )
         return sd
 
 
@@ -77,7 +86,11 @@ def _read_errors(problem: Problem, sigma: object, n_rows: int, row_labels: pd.In
     for column, given in enumerate(_by_output(problem.y, sigma, n_rows)):
         if given is None:
             continue
-        values = given.in_units_of(problem.y.take_columns([column]), difference=True).values[:, 0]
+        if problem.noises[column].discrete:
+            raise ValueError(f"{problem.y.title(column)} is a count, so its observations take no sigma.")
+        values = given.in_units_of(
+            on_model_scale(problem.y, problem.transforms).take_columns([column]), difference=True
+        ).values[:, 0]
         if len(values) not in (1, n_rows) or not np.all((values >= 0) & np.isfinite(values)):
             raise ValueError(
                 f"sigma must be one finite number from 0 up, or {n_rows} of them: one for each row."

@@ -50,6 +50,7 @@ class RowWhitener:
         errors = [output.noise.row_errors(v[output.indices.noise]) for output in problem.outputs]
         self.spans = spans(len(own.rows) for own in errors)  # of the outputs
         self.rows = np.concatenate([own.rows for own in errors])  # of y
+        self.observed = np.concatenate([own.observed for own in errors])
         self.sd = np.concatenate([own.sd for own in errors])  # of the noise
         self.columns = np.repeat(np.arange(len(errors)), [len(own.rows) for own in errors])
         self.stacked = problem.stacking.of(self.columns, problem.sites.of_row[self.rows])
@@ -164,7 +165,7 @@ def residuals_of(posterior: Posterior) -> Residuals | None:
     if tangent is None:
         return None
     whitener = RowWhitener(problem, tangent.v, tangent.whitener)
-    observed = problem.y.values[whitener.rows, whitener.columns]
+    observed = whitener.observed
     model = (tangent.values + problem.trend_at(problem.basis, tangent.v))[whitener.stacked]
     free_beta = np.concatenate([problem.layout.searched_beta, problem.layout.integrated])
     slopes = whitener.of_sites(np.hstack([tangent.slopes, problem.trend_slopes(problem.basis, free_beta)]))

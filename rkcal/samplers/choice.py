@@ -27,7 +27,7 @@ class ExactDraws(Engine):
 
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         problem, mode, shape = self.modes.problem, self.modes.best, (settings.chains, settings.draws)
-        whitener = WhitenerBatch(problem, mode.v[None], problem.f_covariance)
+        whitener = WhitenerBatch(problem, mode.v[None], problem.f_covariance, values=mode.values[None])
         residual = problem.residual(*mode.point)[None]
         v = np.tile(mode.v, (*shape, 1))
         for index in np.ndindex(shape):
@@ -56,11 +56,15 @@ def quickest_engine(
     """The quickest exact engine. Unless `may_trace`, f only ever sees plain numbers."""
     with event.install_listener("numba:compile", _Ticker(tick)):
         if not len(modes.problem.layout.sampled):
+            if modes.problem.latent:  # β is then not normal
+                from rkcal.samplers.pymc_engine import PyMCEngine
+
+                return PyMCEngine(modes, {})
             return ExactDraws(modes)
         response = _response(modes, may_trace)
         # Where no mixture can follow the posterior, gradients can. But they weigh no modes and find no long tails.
         local = len(modes.heavy()) == 1 and not modes.best.tail_mass
-        if not (local and may_trace and isinstance(response, DifferentiableResponse)):
+        if not (local and may_trace and isinstance(response.untransformed, DifferentiableResponse)):
             return GlobalMetropolis(modes, response, settings, rng, tick)
         engine = _BackedByNuts(modes, response, settings, rng, tick)
     return engine.successor() if engine.warm_up.schedule.stuck > _OFTEN_STUCK else engine

@@ -41,7 +41,7 @@ class GlobalMetropolis(Engine):
         problem = modes.problem
         self.modes = modes
         self.response = response
-        screened = isinstance(response, BlackBoxResponse) and len(problem.layout.free_eta) > 0
+        screened = isinstance(response.untransformed, BlackBoxResponse) and len(problem.layout.free_eta) > 0
         self.name = "global Metropolis" + (", with a surrogate of f" if screened else "")
         charted, shares = zip(*modes.heavy(_LEAST_SHARE)[:_MOST_CHARTS], strict=True)
         sites = sum(len(block.stacked) for block in problem.blocks) if problem.matrix_size else 1
@@ -120,4 +120,4 @@ class GlobalMetropolis(Engine):
             "acceptance_rate": np.concatenate([rates for _, rates in self._kept])[by_chain],
             "diverging": np.zeros(by_chain.shape, bool),
         }
-        return Draws(points.v, points.geomean, points.values, statistics)
+        return Draws(points.v, points.geomean, points.values, statistics, means=points.means)

@@ -8,9 +8,12 @@ import numpy as np
 from rkcal._feedback import listing, tracked
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
+from rkcal.graph.latent import REALITY, WHITE
+from rkcal.graph.model import suffixes
 from rkcal.graph.signature import SIGNATURE, f_digest, signature
 from rkcal.graph.simulator import graph_form
 from rkcal.inference import checks
+from rkcal.inference.modes import find_modes
 from rkcal.inference.orthogonal import with_constraint
 from rkcal.inference.posterior import IMPORTED, KEPT_VALUES, Draws, ReferenceEvaluations, Sampled, Statistics
 from rkcal.model.discrepancy import ProcessCovariance
@@ -32,12 +35,20 @@ _NU_TOLERANCE = 1e-4
 _NU_CHECKS = 5  # draws at which ν is computed again
 
 
+def prepared(problem: Problem) -> Problem:
+    """With any orthogonal constraint in place, and with working forms that suit the best mode."""
+    if not (problem.latent or problem.uses_level):
+        return with_constraint(problem.fresh())
+    with blas_threads(problem.matrix_size), np.errstate(all="ignore"):
+        return find_modes(problem.fresh()).problem.fresh()
+
+
 def imported_posterior(problem: Problem, idata: Any) -> Sampled:
     """The posterior that these draws stand for, with the warnings that `sample()` would give."""
     _group(idata, "posterior", required=True)
     _check_signature(problem, idata)
     unconstrained = problem
-    problem = with_constraint(problem.fresh())
+    problem = prepared(problem)
     with blas_threads(problem.matrix_size):
         draws = read_draws(problem, idata)
     _check_observed(problem, idata)
@@ -78,7 +89,12 @@ def read_draws(problem: Problem, idata: Any, thin: int = 1) -> Draws:
     posterior = posterior.isel(draw=kept)
     statistics = _statistics(_group(idata, "sample_stats"), v.shape[:2], thin)
     return Draws(
-        v, _geomeans(problem, v, posterior), _values(problem, v), statistics, _extras(problem, posterior)
+        v,
+        _geomeans(problem, v, posterior),
+        _values(problem, v),
+        statistics,
+        _extras(problem, posterior),
+        _means(problem, posterior),
     )
 
 
@@ -114,8 +130,9 @@ def _check_signature(problem: Problem, idata: Any) -> None:
         for name, theirs in zip(own, constants[SIGNATURE].values.ravel(), strict=False)
         if abs(own[name] - theirs) > _TOLERANCE * abs(own[name]) + noise[name]
     ]
-    if "discrepancy" in differing or "y" in differing or "x" in differing:
-        differing = [name for name in differing if name in ("x", "y", "discrepancy")]  # the others follow
+    causes = [name for name in differing if name in ("x", "y", "discrepancy", "noise", "transform")]
+    if causes:
+        differing = causes  # the others follow
     elif "priors" in differing:
         differing = [name for name in differing if name != "f"]  # f is sampled where the priors say
     if differing:
@@ -127,6 +144,11 @@ def _check_observed(problem: Problem, idata: Any) -> None:
     observed = _group(idata, "observed_data")
     rows = problem.y.values[~np.isnan(problem.y.values)]
     candidates = [rows, *(problem.means[block.stacked] for block in problem.blocks)]
+    for noise in problem.noises:
+        candidates += [
+            noise.site_means,
+            *(one[noise.censored == 0] for one in (noise.measured.values, noise.measured.readings)),
+        ]
     for name, theirs in observed.items():
         if re.fullmatch(r"y(_\d+)?", str(name)) and not any(
             theirs.shape == own.shape and np.allclose(theirs, own, _TOLERANCE, 0) for own in candidates
@@ -227,6 +249,22 @@ def _values(problem: Problem, v: Array) -> Array:
     return distinct[of_draw].reshape(*v.shape[:2], -1)
 
 
+def _means(problem: Problem, posterior: "xr.Dataset") -> Array:
+    """`Draws.means`, from the draws' own reality."""
+    if not problem.latent:
+        return np.empty(0)
+    means = np.tile(problem.means, (posterior.sizes["chain"], posterior.sizes["draw"], 1))
+    for suffix, block in zip(suffixes(problem), problem.blocks, strict=True):
+        for output, span in zip(block.outputs, block.spans, strict=True):
+            if output.noise.latent:
+                if REALITY + suffix not in posterior:
+                    raise _refusal(f"their posterior has no variable {REALITY + suffix!r}")
+                means[..., output.stacked] = (
+                    posterior[REALITY + suffix].transpose(*_SAMPLE, ...).values[..., span]
+                )
+    return means
+
+
 def _statistics(stats: "xr.Dataset", shape: tuple[int, ...], thin: int) -> Statistics:
     """Those that have one number for each draw."""
     found: Statistics = {"diverging": np.zeros(shape, bool)}
@@ -242,7 +280,7 @@ def _statistics(stats: "xr.Dataset", shape: tuple[int, ...], thin: int) -> Stati
 
 def _extras(problem: Problem, posterior: "xr.Dataset") -> dict[str, Variable]:
     """The numeric variables that the user added to the graph."""
-    own = "|".join(["nu", *free_indices(problem)])
+    own = "|".join(["nu", *free_indices(problem), *([REALITY, WHITE] if problem.latent else [])])
     extras = {}
     for key, array in posterior.items():
         name = str(key)

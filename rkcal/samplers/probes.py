@@ -4,6 +4,7 @@ import numpy as np
 
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
+from rkcal.core.transforms import by_output
 from rkcal.inference.modes import Modes, find_modes
 from rkcal.model.problem import Problem
 from rkcal.simulators.interface import NO_PROBES, Probes
@@ -67,4 +68,6 @@ def _probes(problem: Problem, etas: Array, v: Array) -> Probes:
         covariance = output.noise.working_form(v[output.indices.noise]).covariance
         sd = np.sqrt(covariance if covariance.ndim == 1 else covariance.diagonal())
         noise_sd[output.stacked] = np.where(sd > 0, sd, _EXACT_DATA_SD * output.measured.scale)
-    return Probes(np.unique(etas, axis=0), problem.means, noise_sd)
+    measured = by_output([one.inverse for one in problem.transforms], problem.means)
+    noise_sd /= by_output([one.slope for one in problem.transforms], measured)
+    return Probes(np.unique(etas, axis=0), measured, noise_sd)

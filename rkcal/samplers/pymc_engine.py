@@ -13,10 +13,9 @@ from rkcal.graph.model import build_model
 from rkcal.graph.simulator import graph_form
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
-from rkcal.inference.orthogonal import with_constraint
 from rkcal.model.problem import Problem
 from rkcal.model.variables import free_indices, to_user_basis
-from rkcal.samplers.importing import read_draws
+from rkcal.samplers.importing import prepared, read_draws
 from rkcal.samplers.interface import CHEAP_SITES, Engine, Run, Settings
 from rkcal.samplers.probes import around_modes, around_posterior
 
@@ -60,7 +59,7 @@ def _check_spelling(options: Mapping[str, object]) -> None:
 
 def graph_of(problem: Problem) -> pm.Model:
     """What `to_pymc()` returns."""
-    constrained = with_constraint(problem.fresh())
+    constrained = prepared(problem)
     return build_model(constrained, graph_form(constrained, lambda: around_posterior(problem)))
 
 

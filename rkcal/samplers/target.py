@@ -13,6 +13,7 @@ from rkcal.inference.posterior import KEPT_VALUES
 from rkcal.inference.space import Space
 from rkcal.model.batch import WhitenerBatch, batches
 from rkcal.model.problem import Problem
+from rkcal.model.reality import resolve, trials
 from rkcal.samplers.charts import Charts
 from rkcal.samplers.surrogate import Surrogates
 from rkcal.simulators.interface import Response
@@ -30,6 +31,7 @@ class Points(NamedTuple):
     log_rough: Array  # the same with a surrogate for f; NaN where there is none
     geomean: Array
     values: Array  # f on the sites; no columns where that is too large to keep
+    means: Array  # as in `Draws`
 
     def take(self, index: Index | Mask | slice) -> "Points":
         return Points(*(array[index] for array in self))
@@ -64,7 +66,7 @@ class Target:
 
     def at(self, chart: Index, coordinates: Array, rng: np.random.Generator, rough: bool = False) -> Points:
         """The points with these coordinates in these charts. If `rough`, f is not called."""
-        vectors = len(self.charts) * (len(self.searched.indices) + 1)
+        vectors = len(self.charts) * (len(self.searched.indices) + 1) + 4 * trials(self.problem)
         parts = batches(self.problem, len(chart), vectors, least=self.cores)
         return Points.joined([self._batch(chart[part], coordinates[part], rng, rough) for part in parts])
 
@@ -91,14 +93,12 @@ class Target:
             covered = ~np.isnan(guessed[:, 0])
             log_rough[covered] = (log_prior + self._log_likelihood(whitener, v, guessed))[covered]
         values = np.full((len(v), problem.stacking.size), np.nan)
+        means = np.zeros((len(v), problem.stacking.size * problem.latent))
         if not rough:
             values[possible] = self.response.values_at_each(v[possible][:, layout.eta], values.shape[1])
-            if problem.simulator.uncertain:
-                whitener = WhitenerBatch(problem, v, problem.f_covariance, cores=self.cores)
-            log_density = np.fmax(log_prior + self._log_likelihood(whitener, v, values), -np.inf)
+            log_likelihood, means = self._exact(whitener, v, values, rng)
+            log_density = np.fmax(log_prior + log_likelihood, -np.inf)
             self.surrogates.remember(nearest, v[:, layout.free_eta], values, log_density)
-            if len(layout.integrated):
-                v[:, layout.integrated] = whitener.trend_draws(problem.residual(v, values), rng)
         check_interrupt()
         every_hyper = np.repeat(hyper[:, None], len(self.charts), axis=1)
         return Points(
@@ -109,7 +109,28 @@ class Target:
             log_rough=log_rough,
             geomean=whitener.geomeans,
             values=values[:, : self._kept],
+            means=means,
         )
+
+    def _exact(
+        self, whitener: WhitenerBatch, v: Array, values: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The log likelihood, or an unbiased estimate's log, and `Points.means`. Any flat β is drawn into v."""
+        problem = self.problem
+        if problem.varies_with_eta:
+            whitener = WhitenerBatch(problem, v, problem.f_covariance, cores=self.cores, values=values)
+        log_likelihood, residual, means = (
+            self._log_likelihood(whitener, v, values),
+            problem.residual(v, values),
+            values[:, :0],
+        )
+        if problem.latent:
+            correction, means, whitener = resolve(problem, whitener, v, values, rng, self.cores)
+            log_likelihood += correction
+            residual += means - problem.means
+        if len(problem.layout.integrated):
+            v[:, problem.layout.integrated] = whitener.trend_draws(residual, rng)
+        return log_likelihood, means
 
     def _log_likelihood(self, whitener: WhitenerBatch, v: Array, values: Array) -> Array:
         white = whitener(self.problem.residual(v, values)[:, None])[:, 0]

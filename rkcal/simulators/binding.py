@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from rkcal._tables import Table
 from rkcal.core.sites import Sites
+from rkcal.core.transforms import Transform
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.black_box import CallableSimulator
@@ -14,6 +15,7 @@ from rkcal.simulators.interface import Simulator
 from rkcal.simulators.own_types import ALL_FLOATS, OwnTypes
 from rkcal.simulators.probing import checked_function
 from rkcal.simulators.symbolic import SymbolicFunction
+from rkcal.simulators.transformed import TransformedSimulator
 
 
 class AbstractEmulator(ABC):
@@ -67,8 +69,16 @@ def restore_simulator(
     return CallableSimulator(function_type(f, parameters, x, y.names, units=y.units, own_types=own_types))
 
 
+def transformed(simulator: Simulator, transforms: tuple[Transform, ...], parameters: Parameters) -> Simulator:
+    """The simulator on the model's scale. Without an f there is nothing to transform."""
+    if simulator.kind is None or not any(one.name for one in transforms):
+        return simulator
+    return TransformedSimulator(simulator, transforms, parameters)
+
+
 def own_types_of(simulator: Simulator) -> OwnTypes:
     """The arguments that f needs in the user's own types. Only a callable can need any."""
+    simulator = simulator.untransformed
     return simulator.function.own_types if isinstance(simulator, CallableSimulator) else ALL_FLOATS
 
 

@@ -27,7 +27,7 @@ class Moments(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Where another form of f must match f itself, and the data that say how closely."""
+    """Where another form of f must match f itself, and the data that say how closely, in the user's units."""
 
     etas: Array  # one in each row
     measured: Array  # stacked; NaN where nothing was measured
@@ -56,6 +56,11 @@ class Response(ABC):
     @abstractmethod
     def values(self, eta: Array) -> Array | None:
         """The stacked values; None, and counted in the tally, where f fails."""
+
+    @property
+    def untransformed(self) -> "Response":
+        """f in the user's own units."""
+        return self
 
     def agrees_at(self, probes: Probes) -> bool:
         """Whether it has f's own values at the probes. Only a stand-in for f, such as a tape, may not."""
@@ -95,6 +100,11 @@ class Simulator(ABC):
     symbol: ClassVar[str]  # its term in the model's equation
     uncertain: ClassVar[bool] = False  # whether it has an error of its own, which ties the outputs together
     tally: Tally
+
+    @property
+    def untransformed(self) -> "Simulator":
+        """f in the user's own units."""
+        return self
 
     @property
     def seconds(self) -> float:

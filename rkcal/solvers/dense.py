@@ -23,6 +23,9 @@ class DenseSolver(Solver):
     def back_substitute(self, white: Array) -> Array:
         return self._substitute(white, transpose=True)
 
+    def colour(self, white: Array) -> Array:
+        return self.factor @ white
+
     def inverse(self) -> Array:
         """All of C⁻¹."""
         lower = lapack.dpotri(self.factor, lower=True)[0]

@@ -19,6 +19,9 @@ class DiagonalSolver(Solver):
     def back_substitute(self, white: Array) -> Array:
         return self.whiten(white)
 
+    def colour(self, white: Array) -> Array:
+        return (white.T * self.sd).T
+
     def inverse_diagonal(self) -> Array:
         return self.sd**-2.0
 

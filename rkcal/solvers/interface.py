@@ -24,6 +24,10 @@ class Solver(ABC):
         """L⁻ᵀw, which turns a whitened vector into C⁻¹v."""
 
     @abstractmethod
+    def colour(self, white: Array) -> Array:
+        """Lw, which undoes `whiten`."""
+
+    @abstractmethod
     def inverse_diagonal(self) -> Array:
         """The diagonal of C⁻¹, from which leave-one-out predictions follow."""
 

@@ -10,17 +10,19 @@ from rkcal._tables import Table
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS, Kernel, get_kernel
 from rkcal.core.sites import Sites, find_sites
+from rkcal.core.transforms import TRANSFORMS, Transform
 from rkcal.inference.laplace import NormalApproximation
 from rkcal.inference.posterior import Approximate, Draws, Posterior, ReferenceEvaluations, Reweighted, Sampled
 from rkcal.model.constraints import CONSTRAINTS
 from rkcal.model.measurements import Measurements, sites_of
 from rkcal.model.noise.choice import NOISES
+from rkcal.model.noise.interface import Noise
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
 from rkcal.model.trend import Trend, read_trend
 from rkcal.model.variables import Variable
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.binding import own_types_of, restore_simulator
+from rkcal.simulators.binding import own_types_of, restore_simulator, transformed
 from rkcal.storage.files import State
 from rkcal.storage.tables import lost_labels, table_from, table_state
 
@@ -79,6 +81,8 @@ def _problem_state(problem: Problem) -> State:
             {"constraint": one.constraint.name, "points": one.points, "directions": one.constraint.directions}
             for one in problem.processes.values()
         ],
+        "transforms": [one.name for one in problem.transforms],
+        "shares_sigma": problem.shares_sigma,
         "noises": [{"kind": noise.kind, "state": noise.state()} for noise in problem.noises],
     }
 
@@ -135,9 +139,10 @@ def _problem(state: State, given: Functions) -> Problem:
     options = DiscrepancyOptions(
         state["discrepancy"], state["constraint"], kernel, state["nugget"], state["floor"]
     )
+    transforms = tuple(TRANSFORMS[name] for name in state["transforms"])
     noises = tuple(
-        NOISES[stored["kind"]].restore(Measurements.of(column, sites), stored["state"])
-        for stored, column in zip(state["noises"], y.values.T, strict=True)
+        _noise(stored, column, sites, transform)
+        for stored, column, transform in zip(state["noises"], y.values.T, transforms, strict=True)
     )
     processes = build_processes(options, sites, noises)
     for column, stored in zip(processes, state["processes"], strict=True):
@@ -145,8 +150,24 @@ def _problem(state: State, given: Functions) -> Problem:
         processes[column] = replace(processes[column], points=stored["points"], constraint=constraint)
     trend = _trend(state["trend"], given.trend, x, sites)
     return Problem(
-        x, y, sites, parameters, simulator, trend, options, processes, noises, Joint.restore(state["priors"])
+        x=x,
+        y=y,
+        sites=sites,
+        parameters=parameters,
+        simulator=transformed(simulator, transforms, parameters),
+        trend=trend,
+        discrepancy=options,
+        processes=processes,
+        noises=noises,
+        priors=Joint.restore(state["priors"]),
+        transforms=transforms,
+        shares_sigma=state["shares_sigma"],
     )
+
+
+def _noise(stored: State, column: Array, sites: Sites, transform: Transform) -> Noise:
+    kind = NOISES[stored["kind"]]
+    return kind.restore(Measurements.of(column, sites, transform, kind.discrete), stored["state"])
 
 
 @dataclass(frozen=True, eq=False)

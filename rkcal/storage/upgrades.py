@@ -39,6 +39,8 @@ def _from_version_1(old: State) -> State:
         "kernel": named(old["kernel"], "name", "values"),
         "processes": [named(one, "constraint", "points", "directions") for one in old["processes"] if one],
         "floor": 0.0,
+        "transforms": [None] * len(old["processes"]),
+        "shares_sigma": False,
         "keep_close_rows": False,
         "reference": named(old["witness"], "eta", "values"),
     }

@@ -41,13 +41,13 @@ class SharedOffset(Noise):
     def site_means(self):
         return self.measured.site_sums(self.measured.values)
 
-    def working_form(self, values):
+    def working_form(self, values, level=None):
         return WorkingForm(values[0] ** 2 * np.eye(len(self.site_means)) + values[1] ** 2, 0.0)
 
     def pullback(self, values, covariance_bar):
         return 2 * values * [np.trace(covariance_bar), covariance_bar.sum()]
 
-    def graph_term(self, values):
+    def graph_term(self, values, level):
         return GraphTerm(pt.as_tensor(self.working_form(values).covariance), [])
 
     def held_out(self, draws, sites, rows, whole_sites):
@@ -61,7 +61,7 @@ class SharedOffset(Noise):
     def sd_at_new(self, draws):
         return np.linalg.norm(draws, axis=1)
 
-    def standard_errors(self, draws, inputs, rng):
+    def standard_errors(self, draws, inputs, rows, rng):
         sigma, omega = draws.T[..., None]
         return (rng.normal(0, sigma, (len(draws), len(inputs))) + rng.normal(0, omega)) / np.hypot(
             sigma, omega
@@ -70,10 +70,10 @@ class SharedOffset(Noise):
 
 @pytest.fixture(autouse=True)
 def _chosen(monkeypatch):
-    def choose(given, measured, *_):
-        return choice.ChosenNoise(SharedOffset(measured), Joint.of([Prior.of("uniform", 0.01, 1)] * 2))
+    def bind(self, data):
+        return choice.ChosenNoise(SharedOffset(data.measured), Joint.of([Prior.of("uniform", 0.01, 1)] * 2))
 
-    monkeypatch.setattr("rkcal.model.arguments.choose_noise", choose)
+    monkeypatch.setattr(choice.Normal, "_bind", bind)
     monkeypatch.setitem(choice.NOISES, SharedOffset.kind, SharedOffset)
 
 

@@ -1,33 +1,146 @@
-"""Which noise each output gets: from the user's `sigma`, or from a stored result."""
+"""Which noise each output gets: from the user's arguments, or from a stored result."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rkcal._feedback import listing
+from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, column_labels, read_table, select_columns
 from rkcal._tables.containers import is_data_array
 from rkcal._tables.wrappers import is_wrapped
-from rkcal.model.hyperpriors import read_amplitude
+from rkcal.core import Array
+from rkcal.core.sites import Sites
+from rkcal.core.transforms import TRANSFORMS, Transform
 from rkcal.model.measurements import Measurements
+from rkcal.model.noise.correlated import Correlated, CorrelatedNoise
+from rkcal.model.noise.counts import NegativeBinomial, NegativeBinomialNoise, Poisson, PoissonNoise
 from rkcal.model.noise.interface import Noise
+from rkcal.model.noise.known import Known, KnownCovariance
 from rkcal.model.noise.normal import ExactData, KnownErrors, NormalNoise
+from rkcal.model.noise.proportional import Proportional, ProportionalNoise
+from rkcal.model.noise.request import FIXED_AT_ONE, ChosenNoise, NoiseRequest, OutputData, Shared
+from rkcal.model.noise.scaled import CensoredNormal, StudentNoise, StudentT
 from rkcal.model.quantities import in_unit_of
-from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import by_name, is_listed, refuse_bare_pair
 
-NOISES: dict[str, type[Noise]] = {noise.kind: noise for noise in (NormalNoise, KnownErrors, ExactData)}
+NOISES: dict[str, type[Noise]] = {
+    noise.kind: noise
+    for noise in (
+        NormalNoise,
+        KnownErrors,
+        ExactData,
+        CensoredNormal,
+        ProportionalNoise,
+        StudentNoise,
+        CorrelatedNoise,
+        KnownCovariance,
+        PoissonNoise,
+        NegativeBinomialNoise,
+    )
+}
 
 _SAME_VALUE = 1e-7  # of sd(y): how far exact replicates may differ by rounding
 
 
-class ChosenNoise(NamedTuple):
-    noise: Noise
-    priors: Joint  # of its parameters
+@dataclass(frozen=True)
+class Normal(NoiseRequest):
+    """Independent normal errors with the sd σ. This is the default."""
+
+    name = "normal"
+    takes_known_errors = True
+    takes_censoring = True
+
+    def _bind(self, data: OutputData) -> ChosenNoise:
+        measured = data.measured
+        if data.censoring.any():
+            return ChosenNoise(*CensoredNormal.of(data))
+        if isinstance(data.sigma, Table):
+            if data.sigma.values[measured.rows].any():
+                return ChosenNoise(KnownErrors(measured, data.sigma.values[:, 0]), FIXED_AT_ONE)
+            data = data._replace(sigma=0)
+        priors = data.sigma_prior(zero_allowed=True)
+        if priors.each[0].high > 0:
+            return ChosenNoise(NormalNoise(measured), priors)
+        if not data.has_discrepancy:
+            raise ValueError("sigma=0 with discrepancy=None leaves no room for any misfit. Use sigma=None.")
+        exact = ExactData(measured)
+        _check_exact(exact, data.y)
+        return ChosenNoise(exact, priors)
+
+
+_BY_NAME = {one.name: one for one in (Normal, Proportional, StudentT, Correlated, Poisson, NegativeBinomial)}
+
+
+class NoiseOptions(NamedTuple):
+    """The user's arguments about the noise, each with an entry for each output."""
+
+    requests: list[NoiseRequest]
+    transforms: list[Transform]
+    sigma: list[Any]  # as `split_sigma` gives it
+    shares_sigma: bool
+
+    @classmethod
+    def of(cls, noise: Any, transform: Any, sigma: Any, y: Table) -> "NoiseOptions":
+        """Raises `ValueError`, with both names, for two options that cannot be combined."""
+        requests = [_request(one) for one in _for_each_output(noise, "noise", y)]
+        names = _for_each_output(transform, "transform", y)
+        for name in names:
+            check_choice("transform", name, TRANSFORMS)
+        transforms = [
+            TRANSFORMS["log" if one.counts else name] for one, name in zip(requests, names, strict=True)
+        ]
+        shares = isinstance(sigma, Shared)
+        each = split_sigma(sigma.prior if shares else sigma, on_model_scale(y, transforms))
+        if shares and (isinstance(sigma.prior, Mapping) or _is_array(sigma.prior)):
+            raise ValueError("rkcal.shared takes one prior, for the one sigma of all outputs.")
+        for request, name, given in zip(requests, names, each, strict=True):
+            if name not in request.takes_transforms:
+                raise ValueError(
+                    f"noise={request.name!r} cannot be combined with transform={name!r}. Drop one of them."
+                )
+            if not request.takes_sigma and (shares or given is not None):
+                raise ValueError(
+                    f"noise={request.name!r} has no sigma, so it cannot be combined with "
+                    f"{'sigma=rkcal.shared()' if shares else 'sigma'}. Leave it out, or give it by output, in a dict."
+                )
+            if isinstance(given, Table) and not request.takes_known_errors:
+                raise ValueError(
+                    f"noise={request.name!r} cannot be combined with a sigma for each row. Give one sigma, or "
+                    "the whole covariance as rkcal.noise.Known."
+                )
+        return cls(requests, transforms, each, shares)
+
+    @property
+    def any_exact(self) -> bool:
+        """Whether an output has no noise. Rows that share a site are then one."""
+        return any(
+            isinstance(one, Normal) and _is_zero(given)
+            for one, given in zip(self.requests, self.sigma, strict=True)
+        )
+
+
+def _for_each_output(given: Any, name: str, y: Table) -> list[Any]:
+    return by_name(given, y.names, name, "output") if isinstance(given, Mapping) else [given] * len(y.names)
+
+
+def _request(given: Any) -> NoiseRequest:
+    if isinstance(given, NoiseRequest):
+        return given
+    name = "normal" if given is None else given
+    check_choice("noise", name, _BY_NAME, also="an object of rkcal.noise, such as rkcal.noise.StudentT()")
+    return _BY_NAME[name]()
+
+
+def on_model_scale(y: Table, transforms: Sequence[Transform]) -> Table:
+    """y without the units of its transformed columns, since σ, τ and β are then not in those units."""
+    return replace(
+        y, own_units=tuple(None if one.name else unit for one, unit in zip(transforms, y.units, strict=True))
+    )
 
 
 def split_sigma(sigma: Any, y: Table) -> list[Any]:
@@ -78,32 +191,80 @@ def _errors_like_y(sigma: Any, y: Table) -> Table:
     return table
 
 
-def means_exact(given: object) -> bool:
-    """Whether an entry of `split_sigma` says that there is no noise. Rows that share a site are then one."""
+def _is_zero(given: object) -> bool:
     if isinstance(given, Table):
         return not np.nan_to_num(given.values).any()
     return isinstance(given, numbers.Real) and given == 0
 
 
-def choose_noise(given: Any, measured: Measurements, y: Table, column: int, discrepancy: bool) -> ChosenNoise:
-    """The noise of one column of y, from its entry of `split_sigma`, whose rows are paired with y's."""
-    if isinstance(given, Table):
-        _check_errors(given.take(measured.rows))
-        if given.values[measured.rows].any():
-            return ChosenNoise(KnownErrors(measured, given.values[:, 0]), _fixed_at(1))
-        given = 0
-    priors = read_amplitude(given, "sigma", y.names[column], measured.scale, zero_allowed=True)
-    if priors.each[0].high > 0:
-        return ChosenNoise(NormalNoise(measured), priors)
-    if not discrepancy:
-        raise ValueError("sigma=0 with discrepancy=None leaves no room for any misfit. Use sigma=None.")
-    exact = ExactData(measured)
-    _check_exact(exact, y)
-    return ChosenNoise(exact, priors)
+def read_censoring(censored: Any, y: Table) -> Table:
+    """The user's `censored`, as a table like y."""
+    if censored is None:
+        return replace(y, name="censored", values=np.where(np.isnan(y.values), np.nan, 0))
+    table = read_table(censored, "censored").in_order_of(y)
+    if table.values.shape != y.values.shape:
+        raise ValueError(f"censored must have the shape of y, {y.values.shape}, not {table.values.shape}.")
+    if "bool" in table.own_types and np.nan_to_num(table.values).any():
+        raise ValueError(
+            "censored holds true and false, which do not say on which side. Give -1 where the true reading is at "
+            "or below y, +1 where it is at or above, and else 0."
+        )
+    unknown = (~np.isin(table.values, (-1, 0, 1)) & ~np.isnan(y.values)).any(axis=1)
+    if unknown.any():
+        raise ValueError(f"censored must be -1, 0 or +1, but is not in row {listing(table.index[unknown])}.")
+    return replace(table, values=np.where(np.isnan(y.values), np.nan, table.values))
 
 
-def _fixed_at(value: float) -> Joint:
-    return Joint.of([Prior.of("fixed", value)])
+def choose_noises(
+    options: NoiseOptions, x: Table | None, y: Table, censored: Table, sites: Sites, has_discrepancy: bool
+) -> list[ChosenNoise]:
+    """Each output's noise. The rows of all the tables are paired."""
+    outputs = []
+    for column, (request, transform, sigma) in enumerate(zip(*options[:3], strict=True)):
+        _check_readings(y, column, transform, request)
+        measured = Measurements.of(y.values[:, column], sites, transform, request.counts)
+        censoring = censored.values[measured.rows, column].astype(np.intp)
+        if censoring.any() and not request.takes_censoring:
+            raise ValueError(
+                f"noise={request.name!r} cannot be combined with censored. Use noise='normal' or 'student', with "
+                "transform='log' if the errors are relative."
+            )
+        if censoring.all():
+            raise ValueError(f"Every reading of {y.title(column)} is censored, so they cannot fix its size.")
+        if isinstance(sigma, Table):
+            _check_errors(sigma.take(measured.rows))
+        outputs.append(OutputData(measured, x, y, column, sigma, censoring, has_discrepancy))
+    first = options.requests[0]
+    if isinstance(first, Known) and all(one is first for one in options.requests):
+        return first._bind_all(outputs, list(range(len(outputs))))
+    if options.shares_sigma and options.sigma[0] is None:
+        scale = float(np.sqrt(np.mean([data.measured.scale**2 for data in outputs])))
+        outputs = [data._replace(sigma=Prior.of("halfnormal", 0, scale)) for data in outputs]
+    return [request._bind(data) for request, data in zip(options.requests, outputs, strict=True)]
+
+
+def _check_readings(y: Table, column: int, transform: Transform, request: NoiseRequest) -> None:
+    readings: Array = y.values[:, column]
+    with np.errstate(all="ignore"):
+        if request.counts:
+            wrong, needs = (
+                (readings < 0) | (readings % 1 > 0),
+                f"noise={request.name!r} needs whole counts from 0 up",
+            )
+        else:
+            wrong = ~np.isnan(readings) & ~np.isfinite(transform.forward(readings))
+            needs = f"transform={transform.name!r} needs values {transform.domain}"
+    if wrong.any():
+        advice = (
+            ""
+            if request.counts
+            else " If that means 'too small to detect', give the limit there, with censored=-1."
+        )
+        raise ValueError(
+            f"{needs}, but {y.title(column)} is {readings[wrong][0]:.6g} in row {y.index[wrong][0]}"
+            + (f", and wrong too in row {listing(y.index[wrong][1:])}." if wrong.sum() > 1 else ".")
+            + (advice if readings[wrong][0] <= 0 else "")
+        )
 
 
 def _check_errors(errors: Table) -> None:

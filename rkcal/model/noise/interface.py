@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from rkcal.core import Array, Index
+from rkcal.core.mixture import centred_quantiles
+from rkcal.core.transforms import Transform
 from rkcal.model.measurements import Measurements
 from rkcal.priors.joint import Joint
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
+
+NO_LEVEL: Array = np.empty(0)  # in place of f's values: use those of the last `refined`
 
 
 class NoiseParameter(NamedTuple):
@@ -49,6 +54,34 @@ class SitePredictions(NamedTuple):
 
     mean: Array
     variance: Array
+    level: Array = NO_LEVEL  # f, for a noise that `uses_level`
+
+
+class SiteFit(NamedTuple):
+    """A fit at each of an output's sites."""
+
+    mean: Array  # of reality
+    variance: Array
+    level: Array  # f
+
+
+class Predictive(NamedTuple):
+    """An equal mixture, as (component, point), of a normal plus the noise."""
+
+    mean: Array
+    sd: Array
+    noise_sd: Array
+    draws: Array  # the noise's parameters, along a further axis
+
+    def repeated(self, least: int) -> "Predictive":
+        """The same mixture with at least so many components."""
+        return Predictive(*(np.repeat(array, -(-least // len(array)), axis=0) for array in self))
+
+    @staticmethod
+    def strata(count: int) -> Array:
+        """Evenly spread probabilities, in an order that is unrelated to the components'."""
+        ranks = np.argsort(np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1))
+        return (ranks + 0.5) / count
 
 
 class HeldOut(NamedTuple):
@@ -57,12 +90,14 @@ class HeldOut(NamedTuple):
     mean: Array
     sd: Array
     log_density: Array  # of all that is left out with the row
+    noise_sd: Array | float = 0.0  # of any noise that `sd` does not include
 
 
 class RowErrors(NamedTuple):
     """The rows that count as measurements of their own."""
 
     rows: Index  # of y
+    observed: Array  # as if the errors were normal
     sd: Array  # of each; positive
 
 
@@ -79,10 +114,20 @@ class Noise(ABC):
     kind: ClassVar[str]  # its name in a stored result
     law: ClassVar[str]  # for the model's printout
     independent: ClassVar[bool] = False  # whether its working form's covariance is a vector
+    uses_level: ClassVar[bool] = (
+        False  # whether that covariance depends on f's values at the sites, its `level`
+    )
+    latent: ClassVar[bool] = False  # whether it is a `LatentNoise`, whose working form is only approximate
+    discrete: ClassVar[bool] = False  # whether y is a count, so that the transform is of reality alone
+    takes_outliers: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def parameters(self) -> tuple[NoiseParameter, ...]: ...
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
 
     @abstractmethod
     def first_guess(self, size: float) -> Array:
@@ -94,10 +139,10 @@ class Noise(ABC):
         """One number for each site, which holds all that the site's rows say of the true value there."""
 
     @abstractmethod
-    def working_form(self, values: Array) -> WorkingForm: ...
+    def working_form(self, values: Array, level: Array = NO_LEVEL) -> WorkingForm: ...
 
-    def working_forms(self, draws: Array) -> WorkingForms:
-        """A noise overrides this only for speed."""
+    def working_forms(self, draws: Array, level: Array = NO_LEVEL) -> WorkingForms:
+        """A noise overrides this for speed, or if it `uses_level`."""
         return WorkingForms(*map(np.array, zip(*map(self.working_form, draws), strict=True)))
 
     @abstractmethod
@@ -108,7 +153,7 @@ class Noise(ABC):
         """
 
     @abstractmethod
-    def graph_term(self, values: "TensorVariable") -> GraphTerm:
+    def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
         """Called inside the `pm.Model`, so it may add variables of its own."""
 
     @abstractmethod
@@ -123,14 +168,57 @@ class Noise(ABC):
     def sd_at_new(self, draws: Array) -> Array:
         """The sd of a measurement at a new x, for each draw. Raises `ValueError` if only the user can know."""
 
-    def standard_errors(self, draws: Array, inputs: Array, rng: np.random.Generator) -> Array:
-        """Errors of unit variance at these rows of x, drawn jointly for each draw, as (draw, row)."""
+    def with_level(self, sd: Array, draws: Array, level: Array) -> Array:
+        """Either of those sds, as (draw, row), completed by f's values there if the noise `uses_level`."""
+        return sd
+
+    def standard_errors(self, draws: Array, inputs: Array, rows: Index, rng: np.random.Generator) -> Array:
+        """Errors of unit size at these rows of x, drawn jointly, as (draw, row). `rows` are of y, or −1 if new."""
         return rng.standard_normal((len(draws), len(inputs)))
+
+    def measure(
+        self, reality: Array, errors: Array, draws: Array, transform: Transform, rng: np.random.Generator
+    ) -> Array:
+        """Readings in the user's units, from reality and the scaled `standard_errors`, as (draw, row)."""
+        return transform.inverse(reality + errors)
+
+    def quantiles(self, predictive: Predictive, levels: Array, transform: Transform) -> Array:
+        """Of a reading, in the user's units, as (level, point)."""
+        return transform.inverse(
+            centred_quantiles(predictive.mean, np.hypot(predictive.sd, predictive.noise_sd), levels)
+        )
+
+    def below(self, held_out: HeldOut, draws: Array, rows: slice) -> Array:
+        """The probability of a lower reading than each of these `rows` of `measured`, as (draw, row)."""
+        return ndtr((self.measured.values[rows] - held_out.mean) / held_out.sd)
+
+    def refined(self, values: Array, fit: SiteFit) -> Self:
+        """The noise whose working form suits this fit, if that form depends on one."""
+        return self
+
+    def given_reality(self) -> Self:
+        """The noise that conditions on a sampler's draws: a `latent` one has drawn reality itself."""
+        return self
+
+    @property
+    def censored(self) -> Index:
+        """For each measured row: −1 or +1 if the true reading is at or beyond the given one, and else 0."""
+        return np.zeros(len(self.measured.rows), np.intp)
+
+    @property
+    def with_other_outputs(self) -> Array:
+        """The covariance of its sites' means with those of all outputs, its own left at zero; or no columns."""
+        return np.empty((len(self.measured.sites), 0))
+
+    @property
+    def leaves_out_rows(self) -> bool:
+        """Whether `held_out` can part a row from its replicates."""
+        return True
 
     def row_errors(self, values: Array) -> RowErrors:
         """For the checks of the fit, which take replicates to be independent and weighted by 1/sd²."""
         rows = self.measured.rows
-        return RowErrors(rows, self.sd_at_data(values[None], rows)[0])
+        return RowErrors(rows, self.measured.values, self.sd_at_data(values[None], rows)[0])
 
     def exact_rows(self) -> Index:
         """The rows of y that count as exact, among others that do not."""
@@ -144,9 +232,13 @@ class Noise(ABC):
         """Warnings that the data contradict this noise. `suffix` names the output, if there are several."""
         return []
 
+    def given(self) -> dict[str, Array]:
+        """The arrays that come from the user's arguments."""
+        return {}
+
     def state(self) -> dict[str, Array]:
         """The arrays that `restore` needs."""
-        return {}
+        return self.given()
 
     @classmethod
     def restore(cls, measured: Measurements, state: dict[str, Array]) -> Self:

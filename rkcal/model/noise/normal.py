@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from rkcal.core import Array, Index
 from rkcal.model.noise.interface import (
+    NO_LEVEL,
     GraphTerm,
     HeldOut,
     Noise,
@@ -79,11 +80,11 @@ class NormalNoise(Noise):
     def site_means(self) -> Array:
         return self.replicates.means
 
-    def working_form(self, values: Array) -> WorkingForm:
+    def working_form(self, values: Array, level: Array = NO_LEVEL) -> WorkingForm:
         (sigma,) = values
         return WorkingForm(sigma**2 / self.replicates.weight, float(self._within_sites(sigma)))
 
-    def working_forms(self, draws: Array) -> WorkingForms:
+    def working_forms(self, draws: Array, level: Array = NO_LEVEL) -> WorkingForms:
         return WorkingForms(draws**2 / self.replicates.weight, self._within_sites(draws[:, 0]))
 
     def _within_sites(self, sigma: Array) -> Array:
@@ -97,7 +98,7 @@ class NormalNoise(Noise):
         within_sites = (replicates.pure_error_squares / sigma**2 - replicates.pure_error_freedom) / sigma
         return np.array([between_sites + within_sites])
 
-    def graph_term(self, values: "TensorVariable") -> GraphTerm:
+    def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
         import pytensor.tensor as pt
 
         sigma = values[0]
@@ -111,10 +112,13 @@ class NormalNoise(Noise):
         return GraphTerm(variances, [within_sites])
 
     def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
+        return self._held_out(draws**2, sites, rows, whole_sites)
+
+    def _held_out(self, noise: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
+        """`noise` is the variance of a row of unit weight, for each draw and perhaps each row."""
         measured, replicates = self.measured, self.replicates
         site = measured.site_of_row[rows]
         y, weight, site_weight = measured.values[rows], self.weight[rows], replicates.weight[site]
-        noise = draws**2
         # The true value at each row's site, given the other sites.
         mean = sites.mean[:, site]
         variance = np.maximum(sites.variance[:, site] - noise / site_weight, 0)
@@ -138,13 +142,13 @@ class NormalNoise(Noise):
         return (jacobian - freedom * np.log(2 * np.pi * noise) - replicates.squares[site] / noise) / 2
 
     def sd_at_data(self, draws: Array, rows: Index) -> Array:
-        return np.broadcast_to(draws, (len(draws), len(rows)))
+        return np.broadcast_to(draws[:, :1], (len(draws), len(rows)))
 
     def sd_at_new(self, draws: Array) -> Array:
         return draws[:, 0]
 
     def row_errors(self, values: Array) -> RowErrors:
-        return RowErrors(self.measured.rows, values[0] / np.sqrt(self.weight))
+        return RowErrors(self.measured.rows, self.measured.values, values[0] / np.sqrt(self.weight))
 
     def doubts(self, values: Array, priors: Joint, suffix: str) -> list[str]:
         (sigma,) = values
@@ -194,7 +198,7 @@ class KnownErrors(NormalNoise):
     def describe_priors(self, priors: Joint) -> list[str]:
         return ["known for each row"]
 
-    def state(self) -> dict[str, Array]:
+    def given(self) -> dict[str, Array]:
         return {"errors": self.errors}
 
 
@@ -210,8 +214,8 @@ class ExactData(NormalNoise):
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         return np.zeros(1)
 
-    def graph_term(self, values: "TensorVariable") -> GraphTerm:
-        return super().graph_term(values)._replace(within_sites=[])
+    def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
+        return super().graph_term(values, level)._replace(within_sites=[])
 
     def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
         site = self.measured.site_of_row[rows]
@@ -220,7 +224,11 @@ class ExactData(NormalNoise):
 
     def row_errors(self, values: Array) -> RowErrors:
         first = np.sort(np.unique(self.measured.site_of_row, return_index=True)[1])
-        return RowErrors(self.measured.rows[first], np.full(len(first), _LEAST_ERROR * self.measured.scale))
+        return RowErrors(
+            self.measured.rows[first],
+            self.measured.values[first],
+            np.full(len(first), _LEAST_ERROR * self.measured.scale),
+        )
 
 
 def log_normal(residual: Array, variance: Array) -> Array:
