@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import chdtrc
@@ -12,6 +13,7 @@ from rkcal._feedback import listing
 from rkcal.core import Array, Index
 from rkcal.core.transforms import by_output
 from rkcal.inference import conflict
+from rkcal.inference.least_squares import ordinary_criterion
 from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
 from rkcal.model.covariance import Whitener
@@ -24,6 +26,9 @@ _FAR_TOO_SMALL = 0.02  # f over y, which suggests a slip of units
 _PRIOR_TAIL = 0.999
 _MISFIT_P_VALUE = 1e-3
 _FAILURE_PROBES = 200
+# A draw rests on an emulator's guess if its sum of squares is so many times the best, and the guess gains this χ².
+_FAR_WORSE, _EXCUSED = 4, 25
+_GUESSWORK_PROBES, _GUESSWORK_SHARE = 50, 0.2
 _NEAR_FLOOR = 3  # times the floor
 # A prior of θ is out of scale if nearly all of it lies beyond these multiples of the input's range.
 _SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-4, 1e3
@@ -208,6 +213,38 @@ def of_failures(problem: Problem, draws: Array) -> list[str]:
         f"f failed at {tally.failures} of {tally.calls} values of eta in and around the posterior, which leaves "
         f"such values out. For one, {tally.first}. If they are impossible, all is well; if they are plausible, "
         "the result is biased, so mend f."
+    ]
+
+
+def of_guesswork(modes: Modes, draws: Array) -> list[str]:
+    """Far from its runs an emulator's own error can excuse any misfit, and so make a mode that f does not have."""
+    problem, best = modes.problem, modes.best
+    if not problem.simulator.uncertain or not len(problem.layout.free_eta):
+        return []
+    ordinary, at_best = ordinary_criterion(problem).whitener, problem.f_covariance(best.v)
+    least = ordinary.squares(problem.residual(*best.point))
+    probes, excused = draws[np.linspace(0, len(draws) - 1, _GUESSWORK_PROBES).astype(int)], []
+    for v in probes:
+        values = problem.f(v)
+        if (
+            values is not None
+            and ordinary.squares(residual := problem.residual(v, values)) > _FAR_WORSE * least
+        ):
+            with suppress(np.linalg.LinAlgError):
+                own, other = Whitener.at(problem, v), Whitener(problem, v, at_best)
+                gain = (
+                    2 * (own.log_normaliser - other.log_normaliser)
+                    - own.squares(residual)
+                    + other.squares(residual)
+                )
+                excused += [v] if gain > _EXCUSED else []
+    if len(excused) < _GUESSWORK_SHARE * len(probes):
+        return []
+    describe, eta = problem.parameters.describe, problem.layout.eta
+    return [
+        f"About {len(excused) / len(probes):.0%} of the posterior, as at {describe(excused[0][eta])}, lies where the "
+        f"emulator is guessing. Its mean misses the data there, and only its own error excuses that. It fits "
+        f"far better at {describe(best.v[eta])}. Make more runs, or narrow the priors to where the runs are."
     ]
 
 

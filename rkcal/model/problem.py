@@ -157,6 +157,10 @@ class Problem:
         )
 
     @cached_property
+    def following_sigma(self) -> Self:
+        return replace(self, noises=tuple(noise.following_sigma() for noise in self.noises))
+
+    @cached_property
     def blocks(self) -> list[Block]:
         groups = [self.outputs] if self.coupled else [(output,) for output in self.outputs]
         terms = slice(None if len(self.layout.integrated) else 0)

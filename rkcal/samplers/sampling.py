@@ -136,5 +136,6 @@ def _notes(engine: Engine, run: Run, modes: Modes, settings: Settings) -> list[s
         *checks.of_bounds(problem, modes.best, typical),
         *checks.of_estimates(problem, typical, hyperpriors=True),
         *failing,
+        *checks.of_guesswork(modes, v.reshape(-1, v.shape[-1])),
         *Convergence.of(problem, run.draws).notes(bool(failing), settings.target_accept),
     ]

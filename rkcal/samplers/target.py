@@ -117,17 +117,14 @@ class Target:
     ) -> tuple[Array, Array]:
         """The log likelihood, or an unbiased estimate's log, and `Points.means`. Any flat β is drawn into v."""
         problem = self.problem
-        if problem.varies_with_eta:
-            whitener = WhitenerBatch(problem, v, problem.f_covariance, cores=self.cores, values=values)
-        log_likelihood, residual, means = (
-            self._log_likelihood(whitener, v, values),
-            problem.residual(v, values),
-            values[:, :0],
-        )
+        residual = problem.residual(v, values)
         if problem.latent:
-            correction, means, whitener = resolve(problem, whitener, v, values, rng, self.cores)
-            log_likelihood += correction
+            log_likelihood, means, whitener = resolve(problem, v, values, rng, self.cores)
             residual += means - problem.means
+        else:
+            if problem.varies_with_eta:
+                whitener = WhitenerBatch(problem, v, problem.f_covariance, cores=self.cores, values=values)
+            log_likelihood, means = self._log_likelihood(whitener, v, values), values[:, :0]
         if len(problem.layout.integrated):
             v[:, problem.layout.integrated] = whitener.trend_draws(residual, rng)
         return log_likelihood, means

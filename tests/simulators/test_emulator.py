@@ -97,6 +97,12 @@ def test_many_runs_give_the_true_posterior_and_few_runs_cover_it(discrepancy):
     found = many.sample(500, 400, **QUIET).summary().iloc[0]
     assert found["mean"] == pytest.approx(expected["mean"], abs=0.2 * expected["sd"])
     assert found["sd"] == pytest.approx(expected["sd"], rel=0.2)
+    if (
+        discrepancy is None
+    ):  # by quadrature, nearly all of this posterior lies near k = 3, where no run is close
+        with pytest.warns(rkcal.CalibrationWarning, match="where the emulator is guessing"):
+            few.sample(**QUIET)
+        few = few.replace(eta={"a": 3, "k": (0.2, 2.4)})
     found = problems.brief(few, 300).summary().iloc[0]
     assert found["lower"] < expected["mean"] < found["upper"]
 

@@ -11,7 +11,7 @@ from scipy.special import betainc, expit, gammainc, gammaincc, gammaln, ndtri
 from rkcal.core import Array, Index
 from rkcal.core.transforms import Transform
 from rkcal.model.noise.interface import NoiseParameter, Predictive
-from rkcal.model.noise.latent import LatentNoise
+from rkcal.model.noise.latent import LatentNoise, Stage
 from rkcal.model.noise.request import FIXED_AT_ONE, ChosenNoise, NoiseRequest, OutputData
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
@@ -179,6 +179,11 @@ class NegativeBinomialNoise(PoissonNoise):
     @property
     def parameters(self) -> tuple[NoiseParameter, ...]:
         return (*super().parameters, NoiseParameter("dispersion", "of the counts", _TYPICAL_DISPERSION))
+
+    def variances(self, draws: Array) -> Array:
+        if self.stage is not Stage.FIRST:
+            return super().variances(draws)
+        return (np.exp(-self.site_means) + 1 / draws[:, 1:]) / np.bincount(self.measured.site_of_row)
 
     def log_pdf(self, y: Array, reality: Array, values: Array, errors: Array) -> Array:
         size = values[..., 1:]

@@ -200,6 +200,10 @@ class Noise(ABC):
         """The noise that conditions on a sampler's draws: a `latent` one has drawn reality itself."""
         return self
 
+    def following_sigma(self) -> Self:
+        """The noise whose working form a sampler corrects, if it is `latent`."""
+        return self
+
     @property
     def censored(self) -> Index:
         """For each measured row: −1 or +1 if the true reading is at or beyond the given one, and else 0."""

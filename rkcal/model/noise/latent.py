@@ -9,6 +9,7 @@ point, and `sample()` removes its error with `log_correction`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 # The rows of `LatentNoise.working`. Each has a number for each site.
-_PSEUDO, _PRECISION, _MEAN, _SD = range(4)
+_PSEUDO, _PRECISION, _MEAN, _SD, _SIGMA = range(5)
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -51,6 +52,15 @@ _LEAST_TAIL = 1e-15
 _BATCH_VALUES = 2_000_000
 
 
+class Stage(Enum):
+    """What the working form's variances are."""
+
+    FIRST = auto()  # those of normal errors, with which the fit starts
+    FITTED = auto()  # fixed at the last fit's. The parameters then enter only through the rows, as in EM.
+    FOLLOWING = auto()  # the same, but in proportion to σ², which makes the better importance sampler
+    RESOLVED = auto()  # next to none: the sites' means are replaced by draws of reality itself
+
+
 @dataclass(frozen=True, eq=False)
 class LatentNoise(Noise, ABC):
     """Its first parameter is σ, which is fixed at 1 if the noise has none."""
@@ -58,10 +68,9 @@ class LatentNoise(Noise, ABC):
     # By row of y: −1 or +1 where the true reading is at or beyond the given one; and what multiplies σ.
     censoring: Index
     errors: Array
-    working: (
-        Array  # by site: the pseudo-observation, its precision if σ = 1, and reality's fitted mean and sd
-    )
-    resolved: bool = False  # whether the sites' means are replaced by draws of reality itself
+    # By site: the pseudo-observation and its precision, reality's fitted mean and sd, and that fit's σ.
+    working: Array
+    stage: Stage = Stage.FITTED
 
     independent = True
     latent = True
@@ -84,9 +93,15 @@ class LatentNoise(Noise, ABC):
         """From the measured rows' censoring and errors, with each site's weighted mean as its pseudo-observation."""
         by_row = np.zeros((2, measured.rows.max() + 1))
         by_row[:, measured.rows] = censoring, errors
-        blank = cls(measured, by_row[0].astype(np.intp), by_row[1], np.zeros((4, measured.sites.max() + 1)))
+        blank = cls(
+            measured,
+            by_row[0].astype(np.intp),
+            by_row[1],
+            np.zeros((5, measured.sites.max() + 1)),
+            Stage.FIRST,
+        )
         means, precisions = blank._naive
-        blank.working[:, measured.sites] = means, precisions, means, 0 * means
+        blank.working[:, measured.sites] = means, precisions, means, 0 * means, 0 * means + 1
         return blank
 
     @property
@@ -127,46 +142,48 @@ class LatentNoise(Noise, ABC):
             found[..., cut] = self.log_tail(y[cut], at_cut, values, errors[cut], side[cut])
         return found
 
-    def _log_ratio(self, reality: Array, draws: Array) -> Array:
+    def log_correction(self, reality: Array, draws: Array) -> Array:
         """The rows' log likelihood less the pseudo-observations', for reality as (draw or 1, trial, site)."""
         site, found = self.measured.site_of_row, np.empty((len(draws), reality.shape[1]))
         step = max(_BATCH_VALUES // (reality.shape[1] * len(site)), 1)
         for start in range(0, len(draws), step):
             part = slice(start, start + step)
-            own, values = reality[part] if len(reality) > 1 else reality, draws[part, None]
-            precisions = self._own[_PRECISION] / values[..., :1] ** 2
-            pseudo = np.sum(np.log(precisions) - precisions * (own - self.site_means) ** 2, axis=2) / 2
-            found[part] = self.log_rows(own[..., site], values).sum(axis=2) - pseudo
+            own, variances = reality[part] if len(reality) > 1 else reality, self.variances(draws[part])
+            squares = np.einsum("...ts,...s->...t", (own - self.site_means) ** 2, 1 / variances)
+            pseudo = -(np.log(variances).sum(axis=1, keepdims=True) + squares) / 2
+            found[part] = self.log_rows(own[..., site], draws[part, None]).sum(axis=2) - pseudo
         return found
 
     def _within_sites(self, draws: Array) -> Array:
-        """`_log_ratio`, averaged over the fitted reality. It makes the working form right to first order."""
-        nodes = self._own[_MEAN] + np.outer(_NODES, self._own[_SD])
-        return self._log_ratio(nodes[None], draws) @ _WEIGHTS
-
-    def log_correction(self, reality: Array, draws: Array) -> Array:
-        """The true log likelihood less the working form's, as (draw, trial), for reality as (draw, trial, site)."""
-        return self._log_ratio(reality, draws) - self._within_sites(draws)[:, None]
+        if (
+            self.stage is Stage.FITTED
+        ):  # the mean correction, which makes the working form right to first order
+            nodes = self._own[_MEAN] + np.outer(_NODES, self._own[_SD])
+            return self.log_correction(nodes[None], draws) @ _WEIGHTS
+        if self.stage is not Stage.FIRST:
+            return np.zeros(len(draws))
+        measured, sigma = self.measured, draws[:, 0]
+        scatter = (measured.values - self.site_means[measured.site_of_row]) / self.widths
+        return (len(measured.sites) - len(scatter)) * np.log(sigma) - scatter @ scatter / (2 * sigma**2)
 
     def variances(self, draws: Array) -> Array:
         """Of the sites' means."""
-        return draws[:, :1] ** 2 / self._own[_PRECISION] * (_RESOLVED if self.resolved else 1)
+        ratio = draws[:, :1] / self._own[_SIGMA]
+        factor = {Stage.FITTED: ratio**0, Stage.RESOLVED: _RESOLVED * ratio**0}.get(self.stage, ratio**2)
+        return factor / self._own[_PRECISION]
 
     def working_form(self, values: Array, level: Array = NO_LEVEL) -> WorkingForm:
         covariance, within_sites = self.working_forms(values[None])
         return WorkingForm(covariance[0], float(within_sites[0]))
 
     def working_forms(self, draws: Array, level: Array = NO_LEVEL) -> WorkingForms:
-        return WorkingForms(
-            self.variances(draws), np.zeros(len(draws)) if self.resolved else self._within_sites(draws)
-        )
+        return WorkingForms(self.variances(draws), self._within_sites(draws))
 
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         steps = _RELATIVE_STEP * np.diag(values)
-        above, below = np.split(self._within_sites(np.vstack([values + steps, values - steps])), 2)
-        gradient = (above - below) / (2 * steps.diagonal())
-        gradient[0] += 2 * values[0] * covariance_bar @ (1 / self._own[_PRECISION])
-        return gradient
+        variances, within_sites = self.working_forms(np.vstack([values + steps, values - steps]))
+        above, below = np.split(variances @ covariance_bar + within_sites, 2)
+        return (above - below) / (2 * steps.diagonal())
 
     def _slopes_and_curvatures(self, values: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Of each row's log likelihood, averaged over a reality with this mean and sd at each site."""
@@ -185,14 +202,17 @@ class LatentNoise(Noise, ABC):
         mean, sd = fit.mean, np.sqrt(fit.variance)
         slopes, precisions = map(self.measured.site_sums, self._slopes_and_curvatures(values, mean, sd))
         working = self.working.copy()
-        working[:, self.measured.sites] = mean + slopes / precisions, precisions * values[0] ** 2, mean, sd
-        return replace(self, working=working)
+        working[:, self.measured.sites] = mean + slopes / precisions, precisions, mean, sd, 0 * sd + values[0]
+        return replace(self, working=working, stage=Stage.FITTED)
 
     def given_reality(self) -> Self:
-        return replace(self, resolved=True)
+        return replace(self, stage=Stage.RESOLVED)
+
+    def following_sigma(self) -> Self:
+        return replace(self, stage=Stage.FOLLOWING)
 
     def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
-        return GraphTerm(values[0] ** 2 / self._own[_PRECISION], [])
+        return GraphTerm((values[0] / self._own[_SIGMA]) ** 2 / self._own[_PRECISION], [])
 
     def observe(self, name: str, reality: "TensorVariable", values: "TensorVariable") -> None:
         """Add the rows to the `pm.Model` that is being built, given reality at the sites."""
