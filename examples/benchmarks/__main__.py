@@ -15,11 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from examples.benchmarks.noises import NAMES
+
 SEEDS = (1, 2, 3)
 COLD = int(os.environ.get("BENCH_COLD_RUNS", "3"))  # each compiles everything anew
 
 
-def run(job: str, *arguments: Any, cache: str | None = None, threads: int = 1) -> dict[str, float]:
+def run(
+    job: str, *arguments: Any, cache: str | None = None, threads: int = 1, module: str = "jobs"
+) -> dict[str, float]:
     """A job's own figures, with its whole process's seconds as `wall`."""
     environment = os.environ | dict.fromkeys(
         ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads)
@@ -32,7 +36,7 @@ def run(job: str, *arguments: Any, cache: str | None = None, threads: int = 1) -
         }
     start, command = (
         time.perf_counter(),
-        [sys.executable, "-m", "examples.benchmarks.jobs", job, json.dumps(arguments)],
+        [sys.executable, "-m", f"examples.benchmarks.{module}", job, json.dumps(arguments)],
     )
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -113,6 +117,14 @@ def mcmc_300() -> None:
     compare("300 points, a later data set", warm, [bare], "later")
 
 
+def noises() -> None:
+    head("noise", "rkcal: s", "ESS", "baseline: s", "ESS", "ratio")
+    for name in NAMES:
+        ours, theirs = (run(job, name, 1, module="noises") for job in ("by_rkcal", "by_hand"))
+        ratio = ours["seconds"] / ours["ess"] / (theirs["seconds"] / theirs["ess"])
+        row(name, ours["seconds"], ours["ess"], theirs["seconds"], theirs["ess"], ratio)
+
+
 def likelihood() -> None:
     head("sites", "RK-KOH: ms", "KOH: ms", "ratio")
     for n in (100, 300, 1000):
@@ -161,7 +173,7 @@ def black_box() -> None:
 
 
 if __name__ == "__main__":
-    sections = {one.__name__: one for one in (mcmc, mcmc_300, likelihood, kriging, growth, black_box)}
+    sections = {one.__name__: one for one in (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {', '.join(unknown)}. Choose from {', '.join(sections)}.")
     print(f"Python {sys.version.split()[0]}, PyMC {version('pymc')}, {os.cpu_count()} cores")
