@@ -31,6 +31,7 @@ def signature(problem: Problem) -> dict[str, float]:
         "f": f_digest(problem),
         "noise": zlib.crc32(repr([noise.law for noise in problem.noises]).encode()),
         "transform": zlib.crc32(repr([one.name for one in problem.transforms]).encode()),
+        "censored": _digest(np.concatenate([noise.censored for noise in problem.noises]).astype(float)),
     }
 
 

@@ -10,6 +10,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from rkcal.core import Array
+from rkcal.core.transforms import Transform
 from rkcal.gp.wrapped import Wrapped
 from rkcal.graph.native import differentiable_graph, native_response
 from rkcal.model.problem import Problem
@@ -17,7 +18,7 @@ from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.interface import NO_COVARIANCE, NO_PROBES, DifferentiableResponse, Probes, Response
 
-_IN_EVERY_DOMAIN = 0.5
+_IN_EVERY_DOMAIN = 0.5  # a value that every transform takes
 
 
 class SimulatorTerm(NamedTuple):
@@ -50,7 +51,15 @@ def _transformed(problem: Problem, term: SimulatorTerm) -> SimulatorTerm:
     parts = [(one, values[problem.stacking.whole(column)]) for column, one in enumerate(problem.transforms)]
     slopes = pt.concatenate([one.slope(part) for one, part in parts])
     covariances = [covariance * slopes * slopes[:, None] for covariance in term.covariances]
-    return SimulatorTerm(pt.concatenate([one.forward(part) for one, part in parts]), covariances)
+    return SimulatorTerm(pt.concatenate([_forward(one, part) for one, part in parts]), covariances)
+
+
+def _forward(transform: Transform, values: TensorVariable) -> TensorVariable:
+    """g, with a slope of zero where it has none: the root of a value that is zero whatever η is."""
+    if transform.name != "sqrt":
+        return transform.forward(values)
+    is_zero = pt.eq(values, 0)
+    return pt.where(is_zero, 0, transform.forward(pt.where(is_zero, _IN_EVERY_DOMAIN, values)))
 
 
 def _untransformed_form(problem: Problem, find_probes: Callable[[], Probes]) -> GraphForm:

@@ -128,6 +128,12 @@ def _check_options(given: Arguments) -> None:
 
 def _read_data(given: Arguments) -> _Data:
     options = NoiseOptions.of(given.noise, given.transform, given.sigma, given.y)
+    for request in options.requests:
+        if request.needs_f and given.f is None:
+            raise ValueError(
+                f"noise={request.name!r} grows with f, so it cannot be combined with f=None. For relative errors "
+                "use transform='log'."
+            )
     sigma = options.sigma
     inputs = [] if given.x is None else [given.x]
     errors = [one for one in sigma if isinstance(one, Table)]

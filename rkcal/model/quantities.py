@@ -34,9 +34,10 @@ def in_unit_of(given: object, name: str, data: Table, column: int, difference: b
         raise ValueError(f"{name} holds a masked value where a prior belongs.")
     target = data.units[column]
     if target is None:
+        hint = " Under a transform, y has none." if data.name == "y" else ""
         raise ValueError(
             f"{name} is in {unit}, but {data.title(column)} has no unit to convert it to. Give both a "
-            "unit, or give both as plain numbers in the same one."
+            f"unit, or give both as plain numbers in the same one.{hint}"
         )
     return converted(np.asarray(bare, float), unit, target, name, data.title(column), difference).tolist()
 

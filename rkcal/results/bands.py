@@ -20,10 +20,8 @@ if TYPE_CHECKING:
 
 MOST_JOINT = 10_000  # points in one joint draw
 
-_BATCH_VALUES, _LEAST_BATCH = (
-    4_000_000,
-    100,
-)  # numbers in the largest array of one batch, and its fewest points
+_BATCH_VALUES = 4_000_000  # numbers in the largest array of one batch
+_LEAST_BATCH = 100  # points
 
 
 def predictive_bands(posterior: Posterior, request: Request, level: float) -> "xr.Dataset":
@@ -102,14 +100,11 @@ def joint_draws(
         values = _by_point(predictor, predictor.draws(chosen, rng))[:, row_of_point]
     v, points = posterior.flat[chosen], np.arange(len(request.rows))
     f = _by_point(predictor, predictor.f_at(v))[:, row_of_point] if _needs_f(request) else NO_LEVEL
-    sd, of_y = request.noise_sd(v, points, f), points if request.at_data else np.full(len(points), -1)
+    sd = request.noise_sd(v, points, f)
+    of_y = points if request.at_data else np.full(len(points), -1)
     for output in problem.outputs:
-        k, noise, draws, transform = (
-            output.column,
-            output.noise,
-            v[:, output.indices.noise],
-            _transform(request, output),
-        )
+        k, noise = output.column, output.noise
+        draws, transform = v[:, output.indices.noise], _transform(request, output)
         if request.of == "observation":
             errors = sd[..., k] * noise.standard_errors(draws, request.rows, of_y, rng)
             values[..., k] = noise.measure(values[..., k], errors, draws, transform, rng)

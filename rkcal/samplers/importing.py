@@ -29,6 +29,14 @@ if TYPE_CHECKING:
 
 _SAMPLE = ("chain", "draw")
 _ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}  # of nutpie's
+_CAUSES = (
+    "x",
+    "y",
+    "discrepancy",
+    "noise",
+    "transform",
+    "censored",
+)  # parts of a signature that change others
 _PYMC_TARGET_ACCEPT = 0.8
 _TOLERANCE = 1e-6  # relative, for numbers that two machines or two forms of the model compute
 _NU_TOLERANCE = 1e-4
@@ -130,7 +138,7 @@ def _check_signature(problem: Problem, idata: Any) -> None:
         for name, theirs in zip(own, constants[SIGNATURE].values.ravel(), strict=False)
         if abs(own[name] - theirs) > _TOLERANCE * abs(own[name]) + noise[name]
     ]
-    causes = [name for name in differing if name in ("x", "y", "discrepancy", "noise", "transform")]
+    causes = [name for name in differing if name in _CAUSES]
     if causes:
         differing = causes  # the others follow
     elif "priors" in differing:

@@ -12,7 +12,7 @@ from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, column_labels, read_table, select_columns
 from rkcal._tables.containers import is_data_array
 from rkcal._tables.wrappers import is_wrapped
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.core.sites import Sites
 from rkcal.core.transforms import TRANSFORMS, Transform
 from rkcal.model.measurements import Measurements
@@ -52,6 +52,7 @@ class Normal(NoiseRequest):
     """Independent normal errors with the sd σ. This is the default."""
 
     name = "normal"
+    takes_zero_sigma = True
     takes_known_errors = True
     takes_censoring = True
 
@@ -99,20 +100,7 @@ class NoiseOptions(NamedTuple):
         if shares and (isinstance(sigma.prior, Mapping) or _is_array(sigma.prior)):
             raise ValueError("rkcal.shared takes one prior, for the one sigma of all outputs.")
         for request, name, given in zip(requests, names, each, strict=True):
-            if name not in request.takes_transforms:
-                raise ValueError(
-                    f"noise={request.name!r} cannot be combined with transform={name!r}. Drop one of them."
-                )
-            if not request.takes_sigma and (shares or given is not None):
-                raise ValueError(
-                    f"noise={request.name!r} has no sigma, so it cannot be combined with "
-                    f"{'sigma=rkcal.shared()' if shares else 'sigma'}. Leave it out, or give it by output, in a dict."
-                )
-            if isinstance(given, Table) and not request.takes_known_errors:
-                raise ValueError(
-                    f"noise={request.name!r} cannot be combined with a sigma for each row. Give one sigma, or "
-                    "the whole covariance as rkcal.noise.Known."
-                )
+            _check_combination(request, name, given, shares)
         return cls(requests, transforms, each, shares)
 
     @property
@@ -121,6 +109,28 @@ class NoiseOptions(NamedTuple):
         return any(
             isinstance(one, Normal) and _is_zero(given)
             for one, given in zip(self.requests, self.sigma, strict=True)
+        )
+
+
+def _check_combination(request: NoiseRequest, transform: str | None, sigma: object, shares: bool) -> None:
+    if transform not in request.takes_transforms:
+        raise ValueError(
+            f"noise={request.name!r} cannot be combined with transform={transform!r}. Drop one of them."
+        )
+    if not request.takes_sigma and (shares or sigma is not None):
+        raise ValueError(
+            f"noise={request.name!r} has no sigma, so it cannot be combined with "
+            f"{'sigma=rkcal.shared()' if shares else 'sigma'}. Leave it out, or give it by output, in a dict."
+        )
+    if isinstance(sigma, Table) and not request.takes_known_errors:
+        raise ValueError(
+            f"noise={request.name!r} cannot be combined with a sigma for each row. Give one sigma, or "
+            "the whole covariance as rkcal.noise.Known."
+        )
+    if _is_zero(sigma) and not request.takes_zero_sigma:
+        raise ValueError(
+            f"noise={request.name!r} cannot be combined with sigma=0, which means that there is no noise. "
+            "Drop one of them."
         )
 
 
@@ -211,7 +221,8 @@ def read_censoring(censored: Any, y: Table) -> Table:
         )
     unknown = (~np.isin(table.values, (-1, 0, 1)) & ~np.isnan(y.values)).any(axis=1)
     if unknown.any():
-        raise ValueError(f"censored must be -1, 0 or +1, but is not in row {listing(table.index[unknown])}.")
+        rows = (table if table.indexed else y).index[unknown]
+        raise ValueError(f"censored must be -1, 0 or +1, but is not in row {listing(rows)}.")
     return replace(table, values=np.where(np.isnan(y.values), np.nan, table.values))
 
 
@@ -220,17 +231,13 @@ def choose_noises(
 ) -> list[ChosenNoise]:
     """Each output's noise. The rows of all the tables are paired."""
     outputs = []
-    for column, (request, transform, sigma) in enumerate(zip(*options[:3], strict=True)):
+    for column, request in enumerate(options.requests):
+        transform, sigma = options.transforms[column], options.sigma[column]
         _check_readings(y, column, transform, request)
         measured = Measurements.of(y.values[:, column], sites, transform, request.counts)
         censoring = censored.values[measured.rows, column].astype(np.intp)
-        if censoring.any() and not request.takes_censoring:
-            raise ValueError(
-                f"noise={request.name!r} cannot be combined with censored. Use noise='normal' or 'student', with "
-                "transform='log' if the errors are relative."
-            )
-        if censoring.all():
-            raise ValueError(f"Every reading of {y.title(column)} is censored, so they cannot fix its size.")
+        if censoring.any():
+            _check_censoring(censoring, request, sigma, y.title(column))
         if isinstance(sigma, Table):
             _check_errors(sigma.take(measured.rows))
         outputs.append(OutputData(measured, x, y, column, sigma, censoring, has_discrepancy))
@@ -243,28 +250,36 @@ def choose_noises(
     return [request._bind(data) for request, data in zip(options.requests, outputs, strict=True)]
 
 
-def _check_readings(y: Table, column: int, transform: Transform, request: NoiseRequest) -> None:
-    readings: Array = y.values[:, column]
-    with np.errstate(all="ignore"):
-        if request.counts:
-            wrong, needs = (
-                (readings < 0) | (readings % 1 > 0),
-                f"noise={request.name!r} needs whole counts from 0 up",
-            )
-        else:
-            wrong = ~np.isnan(readings) & ~np.isfinite(transform.forward(readings))
-            needs = f"transform={transform.name!r} needs values {transform.domain}"
-    if wrong.any():
-        advice = (
-            ""
-            if request.counts
-            else " If that means 'too small to detect', give the limit there, with censored=-1."
-        )
+def _check_censoring(censoring: Index, request: NoiseRequest, sigma: object, output: str) -> None:
+    if not request.takes_censoring:
         raise ValueError(
-            f"{needs}, but {y.title(column)} is {readings[wrong][0]:.6g} in row {y.index[wrong][0]}"
-            + (f", and wrong too in row {listing(y.index[wrong][1:])}." if wrong.sum() > 1 else ".")
-            + (advice if readings[wrong][0] <= 0 else "")
+            f"noise={request.name!r} cannot be combined with censored. Use noise='normal' or 'student', with "
+            "transform='log' if the errors are relative."
         )
+    if _is_zero(sigma):
+        raise ValueError("censored cannot be combined with sigma=0. Give a small sigma, or use sigma=None.")
+    if censoring.all():
+        raise ValueError(f"Every reading of {output} is censored, so they cannot fix its size.")
+
+
+def _check_readings(y: Table, column: int, transform: Transform, request: NoiseRequest) -> None:
+    """Refuse a reading that is no count where one is needed, or that lies outside the transform's domain."""
+    readings: Array = y.values[:, column]
+    if request.counts:
+        wrong = (readings < 0) | (readings % 1 > 0)
+        needs = f"noise={request.name!r} needs whole counts from 0 up"
+    else:
+        with np.errstate(all="ignore"):
+            wrong = ~np.isnan(readings) & ~np.isfinite(transform.forward(readings))
+        needs = f"transform={transform.name!r} needs values {transform.domain}"
+    if not wrong.any():
+        return
+    first, rows = readings[wrong][0], y.index[wrong]
+    message = f"{needs}, but {y.title(column)} is {first:.10g} in row {rows[0]}"
+    message += f", and wrong too in row {listing(rows[1:])}." if len(rows) > 1 else "."
+    if first <= 0 and not request.counts:
+        message += " If that means 'too small to detect', give the limit there, with censored=-1."
+    raise ValueError(message)
 
 
 def _check_errors(errors: Table) -> None:

@@ -160,4 +160,4 @@ class CorrelatedNoise(DenseNoise):
         return errors[:, position]
 
     def given(self) -> dict[str, Array]:
-        return {"along": self.along}  # type: ignore[dict-item]
+        return {"along": np.asarray(self.along)}

@@ -13,6 +13,7 @@ from rkcal.core.transforms import Transform
 from rkcal.model.noise.interface import NoiseParameter, Predictive
 from rkcal.model.noise.latent import LatentNoise, Stage
 from rkcal.model.noise.request import FIXED_AT_ONE, ChosenNoise, NoiseRequest, OutputData
+from rkcal.model.noise.tails import log_gamma_tail, logit_beta_tail
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _LARGEST_LOG = 40.0  # of a mean. NumPy can draw no larger count.
+_LARGEST_EXPONENT = 400.0  # in a density, which must keep falling far beyond that, yet not overflow
 _TYPICAL_DISPERSION, _DISPERSION_SD = 10.0, 2.0  # the default prior's median, and the sd of its log
 _MEANS = 320  # values of reality that stand for its distribution in a prediction
 _BISECTIONS = 22  # of the log of a count, which finds it to a part in 100,000
@@ -69,13 +71,19 @@ class CountNoise(LatentNoise, ABC):
             self.log_pdf(y, reality, values, errors),
         )
 
-    def graph_tail(self, distribution: "TensorVariable", y: Array, side: int) -> "TensorVariable":
-        import pymc as pm
-        import pytensor.tensor as pt
-
+    def graph_tail(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", errors: Array, side: int
+    ) -> "TensorVariable":
         if side < 0:
-            return pm.logcdf(distribution, y)
-        return pt.log1mexp(pm.logcdf(distribution, np.maximum(y - 1, 0))[y > 0])
+            return self.graph_split(y, reality, values, side)
+        can_fail = np.flatnonzero(y > 0)  # every count is at least zero
+        return self.graph_split(y[can_fail] - 1, reality[can_fail], values, side)
+
+    @abstractmethod
+    def graph_split(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", side: int
+    ) -> "TensorVariable":
+        """In PyTensor, the log of `at_most` for the side −1, and of `more_than` for +1."""
 
     def sd_at_data(self, draws: Array, rows: Index) -> Array:
         return np.zeros((len(draws), len(rows)))
@@ -86,7 +94,8 @@ class CountNoise(LatentNoise, ABC):
     def quantiles(self, predictive: Predictive, levels: Array, transform: Transform) -> Array:
         mean, sd, _, draws = predictive.repeated(_MEANS)
         reality = np.nan_to_num(mean + sd * ndtri(Predictive.strata(len(mean)))[:, None])
-        low, high = np.zeros((2, len(levels), mean.shape[1])) + np.reshape([0, _LARGEST_LOG], (2, 1, 1))
+        low = np.zeros((len(levels), mean.shape[1]))  # of log(1 + count)
+        high = low + _LARGEST_LOG
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             enough = [
@@ -121,18 +130,19 @@ class PoissonNoise(CountNoise):
     law = "y ~ Poisson(reality)"
 
     def log_pdf(self, y: Array, reality: Array, values: Array, errors: Array) -> Array:
-        return (
-            y * reality
-            - np.exp(np.minimum(reality, 10 * _LARGEST_LOG))
-            - gammaln(y + 1)
-            + 0 * values[..., :1]
-        )
+        density = y * reality - np.exp(np.minimum(reality, _LARGEST_EXPONENT)) - gammaln(y + 1)
+        return density + np.zeros_like(values[..., :1])  # with any leading axes of `values`
 
     def at_most(self, y: Array, reality: Array, values: Array) -> Array:
         return gammaincc(y + 1, _mean(reality))
 
     def more_than(self, y: Array, reality: Array, values: Array) -> Array:
         return gammainc(y + 1, _mean(reality))
+
+    def graph_split(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", side: int
+    ) -> "TensorVariable":
+        return log_gamma_tail(reality, y + 1, -side)
 
     def distribution(
         self, reality: "TensorVariable", values: "TensorVariable", errors: Array
@@ -197,6 +207,13 @@ class NegativeBinomialNoise(PoissonNoise):
 
     def more_than(self, y: Array, reality: Array, values: Array) -> Array:
         return betainc(y + 1, values[..., 1:], expit(reality - np.log(values[..., 1:])))
+
+    def graph_split(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", side: int
+    ) -> "TensorVariable":
+        import pytensor.tensor as pt
+
+        return logit_beta_tail(pt.log(values[1]) - reality, values[1], y + 1, side)
 
     def distribution(
         self, reality: "TensorVariable", values: "TensorVariable", errors: Array

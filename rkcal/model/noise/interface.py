@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 NO_LEVEL: Array = np.empty(0)  # in place of f's values: use those of the last `refined`
 
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, less their whole parts, spread most evenly
+
 
 class NoiseParameter(NamedTuple):
     """A positive parameter. It is a row of `summary()` and a variable for ArviZ and PyMC, under `name`."""
@@ -80,7 +82,7 @@ class Predictive(NamedTuple):
     @staticmethod
     def strata(count: int) -> Array:
         """Evenly spread probabilities, in an order that is unrelated to the components'."""
-        ranks = np.argsort(np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1))
+        ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
         return (ranks + 0.5) / count
 
 
@@ -114,9 +116,7 @@ class Noise(ABC):
     kind: ClassVar[str]  # its name in a stored result
     law: ClassVar[str]  # for the model's printout
     independent: ClassVar[bool] = False  # whether its working form's covariance is a vector
-    uses_level: ClassVar[bool] = (
-        False  # whether that covariance depends on f's values at the sites, its `level`
-    )
+    uses_level: ClassVar[bool] = False  # whether that covariance depends on f at the sites, its `level`
     latent: ClassVar[bool] = False  # whether it is a `LatentNoise`, whose working form is only approximate
     discrete: ClassVar[bool] = False  # whether y is a count, so that the transform is of reality alone
     takes_outliers: ClassVar[bool] = False

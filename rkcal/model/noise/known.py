@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.linalg import cho_solve, lapack
 
 from rkcal._tables import Table, read_table
 from rkcal.core import Array, Index
+from rkcal.model.layout import spans
 from rkcal.model.noise.correlated import DenseNoise
 from rkcal.model.noise.interface import (
     NO_LEVEL,
@@ -51,31 +52,27 @@ class Known(NoiseRequest):
         """The noises of these outputs, whose rows are reduced to their sites' means by generalised least squares."""
         matrix = self._matrix(outputs[0].y, columns)
         measured = [data.measured for data in outputs]
-        ends = np.cumsum([0, *(len(one.sites) for one in measured)])
-        site = np.concatenate([start + one.site_of_row for start, one in zip(ends, measured, strict=False)])
+        sites_of_each = spans(len(one.sites) for one in measured)
+        site = np.concatenate(
+            [own.start + one.site_of_row for own, one in zip(sites_of_each, measured, strict=True)]
+        )
         y = np.concatenate([one.values for one in measured])
-        factor = (_cholesky(matrix, outputs), True)
-        membership = np.eye(ends[-1])[site]
-        if len(y) == ends[-1]:
-            covariance, means, within_sites = membership.T @ matrix @ membership, y @ membership, 0.0
-        else:
-            weighted = cho_solve(factor, membership)
-            covariance = np.linalg.inv(membership.T @ weighted)
-            means = covariance @ (y @ weighted)
-            scatter = y - means[site]
-            log_ratio = 2 * np.log(factor[0].diagonal()).sum() - np.linalg.slogdet(covariance)[1]
-            freedom = len(y) - len(means)
-            within_sites = (
-                -(scatter @ cho_solve(factor, scatter) + log_ratio + freedom * np.log(2 * np.pi)) / 2
+        reduced = _reduced(y, site, matrix, _cholesky(matrix, outputs))
+        rows_of_each = spans(len(one.rows) for one in measured)
+        noises = [
+            KnownCovariance(
+                measured=one,
+                sites=one.sites,
+                means=reduced.means[sites],
+                covariance=reduced.covariance[sites],
+                offset=np.array([sites.start]),
+                rows=one.rows,
+                of_rows=matrix[rows, rows],
+                within_each_site=np.array([reduced.within_sites / len(reduced.means)]),
             )
-        chosen, first_row = [], 0
-        for one, start, stop in zip(measured, ends, ends[1:], strict=False):
-            rows = slice(first_row, first_row + len(one.rows))
-            arrays = (one.sites, means[start:stop], covariance[start:stop], np.array([start]), one.rows)
-            noise = KnownCovariance(one, *arrays, matrix[rows, rows], np.array([within_sites / ends[-1]]))
-            chosen.append(ChosenNoise(noise, FIXED_AT_ONE))
-            first_row = rows.stop
-        return chosen
+            for one, sites, rows in zip(measured, sites_of_each, rows_of_each, strict=True)
+        ]
+        return [ChosenNoise(noise, FIXED_AT_ONE) for noise in noises]
 
     def _matrix(self, y: Table, columns: list[int]) -> Array:
         """Over the measured values of these columns, one column after another."""
@@ -100,6 +97,28 @@ class Known(NoiseRequest):
         )
 
 
+class _Reduced(NamedTuple):
+    means: Array  # of the sites
+    covariance: Array  # of those means
+    within_sites: float  # the log density of the rows given them
+
+
+def _reduced(y: Array, site: Index, matrix: Array, factor: Array) -> _Reduced:
+    """Generalised least squares, for rows at these sites whose covariance `matrix` has this lower factor."""
+    membership = np.eye(site.max() + 1)[site]
+    freedom = len(y) - membership.shape[1]
+    if not freedom:
+        order = np.argsort(site)
+        return _Reduced(y[order], matrix[np.ix_(order, order)], 0.0)
+    weighted = cho_solve((factor, True), membership)
+    covariance = np.linalg.inv(membership.T @ weighted)
+    means = covariance @ (y @ weighted)
+    scatter = y - means[site]
+    squares = scatter @ cho_solve((factor, True), scatter)
+    log_ratio = 2 * np.log(factor.diagonal()).sum() - np.linalg.slogdet(covariance)[1]
+    return _Reduced(means, covariance, -(squares + log_ratio + freedom * np.log(2 * np.pi)) / 2)
+
+
 def _cholesky(matrix: Array, outputs: list[OutputData]) -> Array:
     """The lower factor. Raises `ValueError`, with the row, unless it is a covariance."""
     places = [(data, position) for data in outputs for position in range(len(data.measured.rows))]
@@ -108,9 +127,8 @@ def _cholesky(matrix: Array, outputs: list[OutputData]) -> Array:
         data, position = places[number]
         return data.rows([position]) + (f" of {data.y.names[data.column]}" if len(outputs) > 1 else "")
 
-    excess = np.abs(matrix - matrix.T) - _SYMMETRY * np.sqrt(
-        np.abs(np.outer(matrix.diagonal(), matrix.diagonal()))
-    )
+    sd = np.sqrt(np.abs(matrix.diagonal()))
+    excess = np.abs(matrix - matrix.T) - _SYMMETRY * np.outer(sd, sd)
     if excess.max() > 0:
         i, j = divmod(int(excess.argmax()), len(matrix))
         raise ValueError(
@@ -136,9 +154,7 @@ class KnownCovariance(DenseNoise):
     offset: Index  # alone: where its own sites begin among those
     rows: Index  # of y
     of_rows: Array  # their covariance
-    within_each_site: (
-        Array  # alone: the log density of all rows given the means, shared evenly among the sites
-    )
+    within_each_site: Array  # alone: each site's even share of the rows' log density given the means
 
     kind = "known covariance"
     law = "ε ~ N(0, a known covariance)"
@@ -181,10 +197,9 @@ class KnownCovariance(DenseNoise):
     def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
         import pytensor.tensor as pt
 
-        within_sites = (
-            [] if self.leaves_out_rows else [pt.as_tensor(self.within_each_site[0] * len(self.sites))]
-        )
-        return GraphTerm(pt.as_tensor(self._own), within_sites)
+        # An output without replicates has its share too, if another output has them.
+        share = self.within_each_site[0] * len(self.sites)
+        return GraphTerm(pt.as_tensor(self._own), [pt.as_tensor(share)] if share else [])
 
     def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
         """Replicates can be left out only together, and each then gets an equal share of the density."""

@@ -220,19 +220,20 @@ class LatentNoise(Noise, ABC):
 
         measured, y = self.measured, self.observed
 
-        def of_rows(side: int) -> tuple["TensorVariable", Array]:
+        def of_rows(side: int) -> tuple[Array, "TensorVariable", "TensorVariable", Array]:
             rows = np.flatnonzero(self.censored == side)
-            errors = self.errors[measured.rows[rows]]
-            return self.distribution(reality[measured.site_of_row[rows]], values, errors), y[rows]
+            return y[rows], reality[measured.site_of_row[rows]], values, self.errors[measured.rows[rows]]
 
-        seen, observed = of_rows(0)
-        pm.modelcontext(None).register_rv(seen, name, observed=observed)
+        observed, at_rows, _, errors = of_rows(0)
+        pm.modelcontext(None).register_rv(self.distribution(at_rows, values, errors), name, observed=observed)
         tails = [self.graph_tail(*of_rows(side), side).sum() for side in (-1, 1) if side in self.censored]
         if tails:
             pm.Potential(f"{name}_censored", sum(tails))
 
     @abstractmethod
-    def graph_tail(self, distribution: "TensorVariable", y: Array, side: int) -> "TensorVariable":
+    def graph_tail(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", errors: Array, side: int
+    ) -> "TensorVariable":
         """`log_tail` in PyTensor."""
 
     def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:

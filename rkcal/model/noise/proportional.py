@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _KAPPA_SCALE, _TYPICAL_KAPPA = 0.5, 0.1
-_LEAST_FIRST_LEVEL = (
-    0.01  # of the median size of y, so that a reading near zero does not start with all the weight
-)
+# Of the median size of y, so that a reading near zero does not start with all the weight.
+_LEAST_FIRST_LEVEL = 0.01
+_LEAST_FIRST_SIGMA = 0.01  # of the noise's whole size
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class Proportional(NoiseRequest):
 
     name = "proportional"
     takes_transforms = (None,)
+    takes_zero_sigma = True
+    needs_f = True
 
     def _bind(self, data: OutputData) -> ChosenNoise:
         measured = data.measured
@@ -75,7 +77,7 @@ class ProportionalNoise(NormalNoise):
         (size,) = super().first_guess(size)
         levels = np.abs(self.level[self.measured.sites])
         kappa = size / max(float(np.sqrt(np.mean(levels**2))), size)
-        return np.array([min(size, max(kappa * levels.min(), size / 100)), kappa])
+        return np.array([min(size, max(kappa * levels.min(), _LEAST_FIRST_SIGMA * size)), kappa])
 
     @cached_property
     def _freedom(self) -> Array:

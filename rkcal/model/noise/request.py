@@ -17,9 +17,8 @@ from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import read_each
 
-FIXED_AT_ONE = Joint.of(
-    [Prior.of("fixed", 1)]
-)  # σ's prior, where the noise's size is known or follows its mean
+# σ's prior, where the noise's size is known or follows its mean.
+FIXED_AT_ONE = Joint.of([Prior.of("fixed", 1)])
 _LEAST_SHAPE = 1e-6  # for a parameter without units
 
 
@@ -78,9 +77,11 @@ class NoiseRequest(ABC):
 
     name: ClassVar[str]  # its string, or else its class's name
     takes_sigma: ClassVar[bool] = True
+    takes_zero_sigma: ClassVar[bool] = False
     takes_known_errors: ClassVar[bool] = False
     takes_censoring: ClassVar[bool] = False
     takes_transforms: ClassVar[tuple[str | None, ...]] = (None, "log", "sqrt", "logit")
+    needs_f: ClassVar[bool] = False
     counts: ClassVar[bool] = False  # if so, it implies the log, but of reality alone
 
     @abstractmethod

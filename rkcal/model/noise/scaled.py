@@ -12,8 +12,9 @@ from rkcal.core import Array, Index
 from rkcal.core.transforms import Transform
 from rkcal.model.noise.interface import NoiseParameter, Predictive
 from rkcal.model.noise.latent import LatentNoise
-from rkcal.model.noise.normal import log_normal
+from rkcal.model.noise.normal import NormalNoise, log_normal
 from rkcal.model.noise.request import FIXED_AT_ONE, ChosenNoise, NoiseRequest, OutputData
+from rkcal.model.noise.tails import student_tail
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _FIRST_FREEDOM = 4.0
+_LEAST_WEIGHT = 0.6  # as a share of EM's: with less, the iteration would overshoot
 _SCALES = 1024  # normals of different widths, whose mixture stands for a t in a prediction
 
 
@@ -30,9 +32,8 @@ class ScaledNoise(LatentNoise, ABC):
     def of(cls, data: OutputData) -> tuple[Self, Joint]:
         """The noise, and σ's prior."""
         if not isinstance(data.sigma, Table):
-            return cls.started(
-                data.measured, data.censoring, np.ones(len(data.censoring))
-            ), data.sigma_prior()
+            alike = np.ones(len(data.censoring))
+            return cls.started(data.measured, data.censoring, alike), data.sigma_prior()
         errors = data.sigma.values[data.measured.rows, 0]
         if not errors.all():
             raise ValueError(
@@ -51,7 +52,8 @@ class ScaledNoise(LatentNoise, ABC):
         return (NoiseParameter("sigma", "size of the noise", self.measured.scale, rows_per_site),)
 
     def first_guess(self, size: float) -> Array:
-        return np.array([size])
+        """From the replicates, if there are any: the sites' means alone may be fitted exactly."""
+        return NormalNoise(self.measured).first_guess(size)
 
     def sd_at_data(self, draws: Array, rows: Index) -> Array:
         """σ times each row's error. A gap takes their root mean square."""
@@ -67,12 +69,6 @@ class ScaledNoise(LatentNoise, ABC):
                 "The data had known errors for each row, so an observation at new x needs sigma=."
             )
         return draws[:, 0]
-
-    def graph_tail(self, distribution: "TensorVariable", y: Array, side: int) -> "TensorVariable":
-        import pymc as pm
-
-        centre = distribution.owner.op.dist_params(distribution.owner)[-2]
-        return pm.logcdf(distribution, y if side < 0 else 2 * centre - y)  # both are symmetric about it
 
     def describe_priors(self, priors: Joint) -> list[str]:
         sigma, *others = super().describe_priors(priors)
@@ -96,6 +92,13 @@ class CensoredNormal(ScaledNoise):
         import pymc as pm
 
         return pm.Normal.dist(reality, values[0] * errors, shape=len(errors))
+
+    def graph_tail(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", errors: Array, side: int
+    ) -> "TensorVariable":
+        import pymc as pm
+
+        return pm.logcdf(pm.Normal.dist(), side * (reality - y) / (values[0] * errors))
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ class StudentNoise(ScaledNoise):
         return (*super().parameters, NoiseParameter("df", "its degrees of freedom", _FIRST_FREEDOM))
 
     def first_guess(self, size: float) -> Array:
-        return np.array([size, _FIRST_FREEDOM])
+        return np.append(super().first_guess(size), _FIRST_FREEDOM)
 
     def log_pdf(self, y: Array, reality: Array, values: Array, errors: Array) -> Array:
         scale, df = values[..., :1] * errors, values[..., 1:]
@@ -146,7 +149,7 @@ class StudentNoise(ScaledNoise):
         scale, df = values[0] * self.widths, values[1]
         weights = (df + 1) / (df * scale**2 + (self.observed - reality) ** 2)
         satisfied = self.censored * (reality - self.observed) > 0
-        return np.where(satisfied, exact, weights * max((df + 1) / (df + 3), 0.6))  # less would overshoot
+        return np.where(satisfied, exact, weights * max((df + 1) / (df + 3), _LEAST_WEIGHT))
 
     def distribution(
         self, reality: "TensorVariable", values: "TensorVariable", errors: Array
@@ -154,6 +157,11 @@ class StudentNoise(ScaledNoise):
         import pymc as pm
 
         return pm.StudentT.dist(values[1], mu=reality, sigma=values[0] * errors, shape=len(errors))
+
+    def graph_tail(
+        self, y: Array, reality: "TensorVariable", values: "TensorVariable", errors: Array, side: int
+    ) -> "TensorVariable":
+        return student_tail((y - reality) / (values[0] * errors), values[1], side)
 
     def standard_errors(self, draws: Array, inputs: Array, rows: Index, rng: np.random.Generator) -> Array:
         return rng.standard_t(draws[:, 1:], (len(draws), len(inputs)))
