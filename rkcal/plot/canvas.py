@@ -2,8 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Mapping
+from typing import Literal, NamedTuple, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.model.problem import Problem
 from rkcal.plot.latex import for_latex
 from rkcal.results.result import Result
@@ -37,6 +37,8 @@ _MOST_COLUMNS, _USUAL_COLUMNS = 5, 4
 _LONE_SIZE, _PANEL_SIZE = (6.0, 4.0), (3.3, 2.8)  # inches
 _SYMBOL_WIDTH, _CHARACTER_WIDTH = 0.6, 0.065  # inches, in the legend
 _MOST_VECTOR_DOTS = 2000  # more are rasterised, to keep files small
+_WIDE_RANGE = 20  # the ratio of the largest reading to the least, from which a log axis reads better
+_CENSORED = {-1: ("v", "censored: at or below"), 1: ("^", "censored: at or above")}
 
 
 class Entry(NamedTuple):
@@ -87,6 +89,28 @@ def output_name(problem: Problem, column: int) -> str:
     return problem.y.names[column] if problem.y.labels or len(problem.outputs) > 1 else "y"
 
 
+def scaled_name(problem: Problem, column: int) -> str:
+    """The output on its transform's scale, such as "log(y)"."""
+    name, transform = output_name(problem, column), problem.transforms[column].name
+    return f"{transform}({name})" if transform else name
+
+
+def axis_scale(problems: Iterable[Problem], column: int) -> Literal["log", "linear"]:
+    """For an output in the user's units: logarithmic if every model takes its log, and its readings range widely."""
+    for problem in problems:
+        readings = problem.noises[column].measured.readings
+        if problem.transforms[column].name != "log" or not 0 < _WIDE_RANGE * readings.min() < readings.max():
+            return "linear"
+    return "log"
+
+
+def censoring(problem: Problem, column: int) -> Index:
+    """For each row of y: −1 or +1 if the true reading is at or beyond the given one, and else 0."""
+    noise, sides = problem.noises[column], np.zeros(len(problem.y.values), np.intp)
+    sides[noise.measured.rows] = noise.censored
+    return sides
+
+
 def input_name(problem: Problem, column: int) -> str:
     assert problem.x is not None
     return problem.x.names[column] if problem.x.labels or len(problem.x.names) > 1 else "x"
@@ -109,6 +133,26 @@ def dots(
         rasterized=rasterized,
     )
     return line
+
+
+def readings(
+    ax: Axes,
+    x: Array,
+    y: Array,
+    sides: Index,
+    label: str,
+    colour: str = "black",
+    alpha: float = 1.0,
+    size: float = 3.2,
+) -> Legend:
+    """`dots`, of which the censored ones are open triangles that point to the side of the true reading."""
+    legend: Legend = {label: dots(ax, x[sides == 0], y[sides == 0], colour, alpha, size)}
+    for side, (marker, meaning) in _CENSORED.items():
+        if side in sides:
+            line = dots(ax, x[sides == side], y[sides == side], colour, alpha, 1.5 * size)
+            line.set(marker=marker, markerfacecolor="none", markeredgewidth=0.8)
+            legend[meaning] = line
+    return legend
 
 
 def panels(count: int, ax: Axes | None, per_row: int = 0) -> tuple[Figure, list[Axes]]:
@@ -177,11 +221,12 @@ def _legend_entries(ax: Axes) -> list[tuple[Artist, str]]:
 
 def keep_in_view(ax: Axes, essential: list[Array], bands: list[Array]) -> None:
     """Show the bands, unless they are so wide that the `essential` values would shrink to a line."""
-    low, high = np.nanmin(np.concatenate(essential)), np.nanmax(np.concatenate(essential))
-    ends = np.concatenate(bands)
+    scale = ax.yaxis.get_transform()
+    shown, ends = (scale.transform(np.concatenate(values)) for values in (essential, bands))
+    low, high = np.nanmin(shown), np.nanmax(shown)
     room = max(high - low, 4 * np.nanmedian(np.abs(ends - (low + high) / 2)))
     bottom = np.clip(np.nanmin(ends), low - room, low)
     top = np.clip(np.nanmax(ends), high, high + room)
     if np.isfinite(top - bottom) and top > bottom:
         margin = 0.05 * (top - bottom)
-        ax.set_ylim(bottom - margin, top + margin)
+        ax.set_ylim(*scale.inverted().transform(np.array([bottom - margin, top + margin])))

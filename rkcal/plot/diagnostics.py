@@ -15,6 +15,8 @@ from rkcal.plot.canvas import (
     Entry,
     Legend,
     Results,
+    axis_scale,
+    censoring,
     entries,
     finish,
     input_name,
@@ -22,7 +24,15 @@ from rkcal.plot.canvas import (
     output_name,
     panels,
 )
-from rkcal.plot.validation import EXPECTED, EXPECTED_LABEL, Cloud, draw_clouds, residual_panel
+from rkcal.plot.validation import (
+    EXPECTED,
+    EXPECTED_LABEL,
+    Cloud,
+    common_label,
+    draw_clouds,
+    residual_label,
+    residual_panel,
+)
 from rkcal.results.fit_checks import Outlier, named_outliers
 from rkcal.results.residuals import orderings, residuals_of
 
@@ -36,14 +46,17 @@ class _Shown(NamedTuple):
     """One model's residuals in one output."""
 
     entry: Entry
+    column: int
     rows: Index  # of y
-    predicted: Array
+    predicted: Array  # in the user's units
     standardised: Array
     autocorrelations: dict[str | None, Array]  # from lag 1, for each of the `orderings`
     outliers: list[Outlier]
 
     def cloud(self, along: Array) -> Cloud:
-        return Cloud(self.entry.name, self.entry.colour, along, self.standardised)
+        problem = self.entry.problem
+        sides, label = censoring(problem, self.column)[self.rows], residual_label(problem, self.column)
+        return Cloud(self.entry.name, self.entry.colour, along, self.standardised, sides, label)
 
 
 def residuals(results: Results) -> Figure:
@@ -57,6 +70,9 @@ def residuals(results: Results) -> Figure:
     over all the draws instead. They are in units of the fitted model's sd, which an outlier inflates. A warning
     measures an outlier by the scatter of the other rows alone, so its number can be far larger than the point's
     height. The worst outliers are labelled with their rows and that number.
+
+    The residuals are on the scale of any transform, and the prediction is in y's units. Counts, Student-t errors
+    and censored readings (triangles) have randomised quantile residuals, which are normal in a right model.
     """
     found = entries(results)
     problem = found[0].problem
@@ -70,6 +86,8 @@ def residuals(results: Results) -> Figure:
         _against_inputs(along, shown)
         clouds = [one.cloud(one.predicted) for one in shown]
         legend |= residual_panel(by_prediction, clouds, f"predicted {name}")
+        if axis_scale((entry.problem for entry in found), column) == "log":
+            by_prediction.set_xscale("log")
         _label_outliers(by_prediction, shown)
         legend |= _quantiles(quantiles, shown)
         _autocorrelation(lags, shown)
@@ -95,8 +113,11 @@ def _shown(entry: Entry) -> list[_Shown]:
             correlations = {name: _correlations(white[order]) for name, order in orders.items()}
             known = np.isfinite(found.standardised[span])
             predicted, standardised = found.predicted[span][known], found.standardised[span][known]
+            predicted = entry.problem.transforms[output.column].inverse(predicted)
             outliers = named_outliers(entry.problem, output, found)
-            shown.append(_Shown(entry, rows[known], predicted, standardised, correlations, outliers))
+            shown.append(
+                _Shown(entry, output.column, rows[known], predicted, standardised, correlations, outliers)
+            )
     return shown
 
 
@@ -121,7 +142,8 @@ def _against_inputs(axes: list[Axes], shown: tuple[_Shown, ...]) -> None:
 
 def _label_outliers(ax: Axes, shown: tuple[_Shown, ...]) -> None:
     """In the panel against the prediction. Each label lies on the side of its point that has more room."""
-    middle = np.mean(ax.get_xlim())
+    scale = ax.xaxis.get_transform()
+    (middle,) = scale.inverted().transform(scale.transform(np.array(ax.get_xlim())).mean(keepdims=True))
     for one in shown:
         for outlier in one.outliers[:_MOST_LABELS]:
             for i in np.flatnonzero(one.rows == outlier.row):
@@ -151,7 +173,7 @@ def _quantiles(ax: Axes, shown: tuple[_Shown, ...]) -> Legend:
     expected = ndtri((k - 0.5) / n)
     lower, upper = (ndtri(betaincinv(k, n + 1 - k, level)) for level in (0.025, 0.975))
     ax.plot(expected, expected, color=GUIDE, linewidth=0.8, zorder=1)
-    ax.set(xlabel="normal quantile", ylabel="standardised residual")
+    ax.set(xlabel="normal quantile", ylabel=common_label(clouds))
     return {EXPECTED_LABEL: ax.fill_between(expected, lower, upper, color=EXPECTED, zorder=0)}
 
 

@@ -17,6 +17,7 @@ from rkcal.inference.stability import (
     least_squares_estimate,
     with_form,
 )
+from rkcal.model.noise.choice import on_model_scale
 from rkcal.model.problem import Problem
 from rkcal.model.quantities import has_unit, in_unit_of
 from rkcal.plot.canvas import (
@@ -27,8 +28,8 @@ from rkcal.plot.canvas import (
     finish,
     input_name,
     literal,
-    output_name,
     panels,
+    scaled_name,
 )
 from rkcal.plot.parameters import free_parameters
 from rkcal.results.closest import eta_rows
@@ -58,15 +59,16 @@ def stability(
     Parameters
     ----------
     over
-        `"theta"` shows the paper's empirical-Bayes estimate against the length scale θ, beside least squares.
+        `"theta"` shows the paper's empirical-Bayes estimate against the length scale θ, beside least squares;
+        or, unless the noise is independent and normal, beside the fit without a discrepancy.
         `"tau"` shows the estimate and 95% interval of `fit()` as the size τ of the model's error grows from
         zero, and marks the fitted τ if it lies among the values tried.
     theta
         The values to try: in the input's units, or with several inputs as shares of their ranges.
         By default they run from 0.02 to 1.5 ranges.
     tau
-        The values to try: in y's units, or with several outputs as shares of the sd of each.
-        By default they run from 0 to that sd, or to three times the fitted τ if that is more.
+        The values to try: in y's units or on its transform's scale, or with several outputs as shares of
+        the sd of each. By default they run from 0 to that sd, or to three times the fitted τ if that is more.
     """
     check_choice("over", over, ["theta", "tau"])
     for name, values in {"theta": theta, "tau": tau}.items():
@@ -94,7 +96,7 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
         np.errstate(all="ignore"),
         progress("Refitting", len(forms) * len(grid), progressbar) as bar,
     ):
-        least_squares = least_squares_estimate(forms["stationary"])
+        reference_name, reference = _reference(forms["stationary"])
         for form, own in forms.items():
             for value in grid:
                 estimates[form].append(estimate_at_lengths(own, value / unit * sites.span))
@@ -111,18 +113,27 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
             (legend[own.title()],) = panel.plot(
                 grid, curve, color=colour, marker=_MARKERS[form], markersize=3
             )
-        legend["least squares"] = panel.axhline(
-            least_squares[index], color=COLOURS[None, None], linestyle=":"
-        )
+        legend[reference_name] = panel.axhline(reference[index], color=COLOURS[None, None], linestyle=":")
         panel.autoscale(axis="y")  # else a line just inside the old limits would hide under the frame
         panel.set(xscale="log", xlabel=literal(along, 40), ylabel=literal(f"estimate of {name}", 28))
     return finish(figure, ax, legend)
 
 
+def _reference(problem: Problem) -> tuple[str, Array]:
+    """The name of an estimate that trusts f, and its v."""
+    if all(noise.independent and not (noise.latent or noise.uses_level) for noise in problem.noises):
+        return "least squares", least_squares_estimate(problem)
+    return "no discrepancy", fit_at_sizes(problem, np.zeros(len(problem.outputs))).centre
+
+
 def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progressbar: bool) -> Figure:
     free = free_parameters(problem)
     one_output = len(problem.outputs) == 1
-    grid = None if tau is None else _read_sizes(tau, problem.y if one_output else None)
+    grid = (
+        None
+        if tau is None
+        else _read_sizes(tau, on_model_scale(problem.y, problem.transforms) if one_output else None)
+    )
     units = np.ones(1) if one_output else np.array(problem.scales)
     forms = {form: with_form(problem, form) for form in _MARKERS}
     estimated = problem.layout.is_free[problem.layout.tau]
@@ -143,7 +154,7 @@ def _over_sizes(problem: Problem, tau: ArrayLike | None, ax: Axes | None, progre
     least = np.concatenate([grid[grid > 0], *marked.values()]).min(initial=np.inf)
     figure, axes = panels(len(free), ax)
     legend: Legend = {}
-    along = f"size τ of the error in {output_name(problem, 0)}" if one_output else "size τ / sd of the output"
+    along = f"size τ of the error in {scaled_name(problem, 0)}" if one_output else "size τ / sd of the output"
     for position, (name, panel) in enumerate(zip(free, axes, strict=True)):
         for form, own in forms.items():
             colour = COLOURS[form, problem.discrepancy.constraint]

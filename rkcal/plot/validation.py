@@ -1,6 +1,6 @@
 """Leave-one-out residuals and coverage."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,29 +10,35 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import binom
 
 from rkcal._feedback import check_choice
-from rkcal.core import Array
+from rkcal.core import Array, Index
+from rkcal.model.problem import Problem
 from rkcal.plot.canvas import (
     COLOURS,
     GUIDE,
     Legend,
+    axis_scale,
     distinct_colours,
-    dots,
     finish,
     literal,
     output_name,
     panels,
+    readings,
 )
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
 
 EXPECTED = "0.92"  # the grey of the region where a right model's values lie 95% of the time
 EXPECTED_LABEL = "expected 95% of the time"
+STANDARDISED = "standardised residual"
 _FEW_DOTS = 300  # more are drawn smaller
 
 
 class _Residuals(NamedTuple):
     predicted: Array
     standardised: Array
+    sides: Index  # of any censoring
+    label: str = STANDARDISED
+    scale: str = "linear"  # of the axis of predictions
 
 
 class Cloud(NamedTuple):
@@ -42,6 +48,8 @@ class Cloud(NamedTuple):
     colour: str
     along: Array
     standardised: Array
+    sides: Index  # of any censoring
+    label: str  # what kind of residual they are
 
 
 class _Series(NamedTuple):
@@ -55,6 +63,9 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
 
     It takes a result, an `Emulator` or a fitted kriging estimator, or a dict of them. Residuals should lie
     mostly in the grey band, and the coverage near the diagonal. `leave_out` is as in `compare`.
+
+    A censored reading (a triangle) stands at a random place in its tail. A count stands in the middle of its own
+    probability, so very small counts seem to be covered too often.
     """
     check_choice("leave_out", leave_out, ["row", "site"])
     series = _all_series(models, leave_out)
@@ -62,17 +73,34 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
     figure, axes = panels(len(outputs) + 1, None)
     legend: Legend = {}
     for output, ax in zip(outputs, axes, strict=False):
+        shown = [(one, one.outputs[output]) for one in series if output in one.outputs]
         clouds = [
-            Cloud(one.name, one.colour, *one.outputs[output]) for one in series if output in one.outputs
+            Cloud(one.name, one.colour, own.predicted, own.standardised, own.sides, own.label)
+            for one, own in shown
         ]
+        if all(own.scale == "log" for _, own in shown):
+            ax.set_xscale("log")
         legend |= residual_panel(ax, clouds, f"predicted {output}")
     return finish(figure, None, legend | _coverage(axes[-1], series))
+
+
+def residual_label(problem: Problem, column: int) -> str:
+    """Where the noise is not normal, a residual is the normal quantile of the reading's predictive probability."""
+    noise, transform = problem.noises[column], problem.transforms[column].name
+    if noise.latent:
+        return "quantile residual"
+    return f"{STANDARDISED},\non the {transform} scale" if transform else STANDARDISED
+
+
+def common_label(clouds: Iterable[Cloud]) -> str:
+    labels = {one.label for one in clouds}
+    return labels.pop() if len(labels) == 1 else f"{STANDARDISED},\non each model's scale"
 
 
 def residual_panel(ax: Axes, clouds: list[Cloud], xlabel: str) -> Legend:
     """Standardised residuals against anything, over the band that should hold 95% of them."""
     ax.axhspan(*ndtri([0.025, 0.975]), color=EXPECTED, zorder=0)
-    ax.set(xlabel=literal(xlabel), ylabel="standardised residual")
+    ax.set(xlabel=literal(xlabel), ylabel=common_label(clouds))
     return draw_clouds(ax, clouds)
 
 
@@ -80,7 +108,9 @@ def draw_clouds(ax: Axes, clouds: list[Cloud]) -> Legend:
     legend: Legend = {}
     for one in clouds:
         size = 4 if one.along.size < _FEW_DOTS else 2
-        legend[one.name] = dots(ax, one.along, one.standardised, one.colour, alpha=0.75, size=size)
+        legend |= readings(
+            ax, one.along, one.standardised, one.sides, one.name, one.colour, alpha=0.75, size=size
+        )
     return legend
 
 
@@ -113,15 +143,27 @@ def _all_series(models: object, leave_out: str) -> list[_Series]:
 def _of_result(result: Result, leave_out: str) -> _Series:
     problem = result._problem
     held_out = result._leave_one_out(leave_out, 0.95)
-    standardised = ndtri(np.clip(held_out.below, 1e-15, 1 - 1e-15))
     observations = Observations(problem)
+    standardised = ndtri(np.clip(_spread_over_tails(held_out.below, observations.censored), 1e-15, 1 - 1e-15))
     outputs = {}
     for output in problem.outputs:
         own = observations.of(output)
-        outputs[output_name(problem, output.column)] = _Residuals(held_out.mean[own], standardised[own])
+        outputs[output_name(problem, output.column)] = _Residuals(
+            held_out.mean[own],
+            standardised[own],
+            output.noise.censored,
+            residual_label(problem, output.column),
+            axis_scale([problem], output.column),
+        )
     return _Series(
         problem.title(), COLOURS[problem.discrepancy.form, problem.discrepancy.constraint], outputs
     )
+
+
+def _spread_over_tails(below: Array, sides: Index) -> Array:
+    """A censored reading's probability is the middle of its tail. A random place there is uniform in a right model."""
+    stretch = 2 * np.random.default_rng(0).random(len(below))
+    return np.select([sides < 0, sides > 0], [stretch * below, 1 - stretch * (1 - below)], below)
 
 
 def _of_kriging(model: object) -> _Series:
@@ -142,7 +184,8 @@ def _of_kriging(model: object) -> _Series:
         )
     standardised = np.divide(values - mean, sd, out=np.zeros(sd.shape), where=sd > 0)
     outputs = {
-        name: _Residuals(mean[:, k].ravel(), standardised[:, k].ravel()) for k, name in enumerate(names)
+        name: _Residuals(mean[:, k].ravel(), standardised[:, k].ravel(), np.zeros(mean[:, k].size, np.intp))
+        for k, name in enumerate(names)
     }
     form = "rational" if isinstance(model, Emulator | RationalKriging) else "stationary"
     return _Series(type(model).__name__, COLOURS[form, None], outputs)
