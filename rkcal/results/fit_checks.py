@@ -16,6 +16,7 @@ from rkcal.core.threads import blas_threads
 from rkcal.inference.posterior import Posterior
 from rkcal.model.problem import Output, Problem
 from rkcal.results import significance
+from rkcal.results.remedies import Remedies
 from rkcal.results.residuals import Regression, Residuals, orderings, residuals_of
 
 FALSE_ALARM_RATE = 0.01  # the chance that a right model gets any of these warnings
@@ -59,6 +60,7 @@ class _OutputChecks:
         self.problem = problem
         self.output = output
         self.residuals = residuals
+        self.remedies = Remedies(problem, output)
         self.span = residuals.whitener.spans[output.column]
         self.rate = FALSE_ALARM_RATE / (_TESTS * len(problem.outputs))
         several = len(problem.outputs) > 1
@@ -127,8 +129,7 @@ class _OutputChecks:
     def _of_exact_rows(self, rows: Index) -> str:
         return (
             f"sigma{self.suffix} is zero, or next to it, in {self._rows(rows)}. That counts as exact data, which "
-            "the fit must pass through whatever the other rows say. Give the real error there: for counts, "
-            "sqrt(count + 1) in place of sqrt(count), or better the square root of a first fit's prediction."
+            "the fit must pass through whatever the other rows say. " + self.remedies.of_exact_rows()
         )
 
     def _beyond_the_noise(self, found: significance.Outliers) -> significance.Outliers:
@@ -136,7 +137,7 @@ class _OutputChecks:
         residuals = self.residuals
         in_noise_sds = np.abs(residuals.standardised * residuals.sd / residuals.whitener.sd)
         least = self._normal_limit if self.sigma_is_given else 1
-        if np.any(in_noise_sds[found.positions] > least):
+        if not self.output.noise.takes_outliers and np.any(in_noise_sds[found.positions] > least):
             return found
         return significance.Outliers(found.positions[:0], found.sizes[:0], residuals)
 
@@ -156,8 +157,8 @@ class _OutputChecks:
             them = "them"
         return (
             f"{finding} {size:.3g} standard deviations from what the other rows predict, and can "
-            f"sway the estimates and their intervals. Check {them} for a mistake. Then drop {them}, or give "
-            f"{them} a larger error with a sigma for each row. If the data are right, the model fails there."
+            f"sway the estimates and their intervals. Check {them} for a mistake. "
+            f"{self.remedies.of_outliers(them)} If the data are right, the model fails there."
         )
 
     def _of_misfit(self, rest: Residuals, n_outliers: int) -> Iterator[str]:
@@ -168,22 +169,21 @@ class _OutputChecks:
         if self.output.noise.doubts(rest.v[noise], self.problem.priors.take(noise), self.suffix):
             return  # the noise has said so itself
         ratio = np.sqrt(found.chi_squared / found.freedom)
-        limit = f"the given sigma{self.suffix}" if self.sigma_is_given else f"the prior of sigma{self.suffix}"
+        limit = self.remedies.noise_limit(self.suffix)
         finding = (
             f"The data miss the model by {ratio:.3g} times what {limit} allows (χ² = {found.chi_squared:,.0f} on "
             f"{found.freedom:,.0f} degrees of freedom{', outliers aside' if n_outliers else ''})."
         )
         if ratio < _SLIGHT_MISFIT:
             yield (
-                f"{finding} That is slight, and shows only because there are so many rows. Use sigma=None to "
-                f"estimate it, which widens the intervals by about {ratio - 1:.1%}."
+                f"{finding} That is slight, and shows only because there are so many rows. You can "
+                f"{self.remedies.more_noise}, which widens the intervals by about {ratio - 1:.1%}."
             )
             return
         worst = self.span.start + np.nan_to_num(np.abs(rest.standardised[self.span])).argmax(keepdims=True)
-        remedy = "widen the priors of tau and theta" if self.problem.processes else "add a discrepancy"
         yield (
             f"{finding} The worst is {self._rows(rest.whitener.rows[worst])}. The intervals are too narrow. "
-            f"Check sigma and its units, or use sigma=None to estimate it. If sigma is right, f is not: {remedy}."
+            + self.remedies.of_misfit()
         )
 
     def _level(self) -> Array:
@@ -198,6 +198,8 @@ class _OutputChecks:
     def _spread(self, regression: Regression, level: Array) -> significance.Spread | None:
         """A significant change with the prediction's size, or with its value where it has both signs."""
         levels = [np.abs(level), level] if level.min() < 0 < level.max() else [np.abs(level)]
+        if self.problem.transforms[self.output.column].name:
+            levels = [level]  # the sign of a log says nothing of the prediction's size
         found = min((significance.spread(regression, one) for one in levels), key=lambda one: one.p_value)
         return found if found.p_value < self.rate / len(levels) else None
 
@@ -209,20 +211,14 @@ class _OutputChecks:
             f"The spread of the residuals{self.of_output} {'grows' if grows else 'shrinks'} with the prediction, "
             f"about {factor:,.{0 if factor > 10 else 2}f} times from the smallest to the largest."
         )
-        afterwards = _LOOK
+        remedy, afterwards = self.remedies.of_spread(grows), _LOOK
         if len(outliers.positions):
             rows = self._rows(self.residuals.whitener.rows[outliers.positions])
             afterwards = f"There may be an outlier in {rows} as well, or only that spread. {_LOOK}"
         if factor < _SLIGHT_SPREAD:
             return (
                 f"{finding} That is slight, and shows only because there are so many rows. It hardly affects eta. "
-                f"A sigma for each row would allow for it. {afterwards}"
-            )
-        remedy = "Give a sigma for each row that follows the real errors."
-        if grows:
-            remedy = (
-                "If the errors are a share of the signal, calibrate log(f) against log(y). Else give a sigma for "
-                "each row that follows the real errors."
+                f"{remedy} {afterwards}"
             )
         return f"{finding} So the rows are weighted wrongly, and the intervals are unreliable. {remedy} {afterwards}"
 
@@ -251,6 +247,7 @@ class _OutputChecks:
         else:
             cause = "Either f misses the data's shape or the errors are correlated"
             remedy = "Add a discrepancy, such as discrepancy='rational', or mend f."
+        remedy = f"{remedy} {self.remedies.of_correlated_errors(name)}".strip()
         if correlation < _SLIGHT_CORRELATION:
             yield (
                 f"{finding} That is slight, and shows only because there are so many rows. {cause}, by little "
