@@ -64,9 +64,9 @@ def trial(case: tuple[str, int]) -> dict[str, Any]:
     result, warned = counting_warnings(
         lambda: model.sample(990, 1000, 1, random_seed=seed, progressbar=False)
     )
-    found, posterior = {"model": name, "warned": warned}, result.idata.posterior
+    found, posterior = {"model": name, "warned": warned}, result.to_dataframe()
     for label, value in zip(PRIORS, truth, strict=True):
-        found[label] = int(np.sum(posterior[label.partition("[")[0]].values.ravel()[::10] < value))
+        found[label] = int(np.sum(posterior["k" if label == "eta[k]" else label].to_numpy()[::10] < value))
     for path, one in {"sample": result, "fit": counting_warnings(model.fit)[0]}.items():
         band, row = one.predict(x[n:], of="observation"), one.summary().iloc[0]
         found[f"{path}: new y"] = np.mean((band["lower"].values < y[n:]) & (y[n:] < band["upper"].values))
