@@ -29,6 +29,7 @@ _FAILURE_PROBES = 200
 # A draw rests on an emulator's guess if its sum of squares is so many times the best, and the guess gains this χ².
 _FAR_WORSE, _EXCUSED = 4, 25
 _GUESSWORK_PROBES, _GUESSWORK_SHARE = 50, 0.2
+_HUGE_ON_LOGS = 3
 _NEAR_FLOOR = 3  # times the floor
 # A prior of θ is out of scale if nearly all of it lies beyond these multiples of the input's range.
 _SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-4, 1e3
@@ -112,6 +113,8 @@ def of_estimates(problem: Problem, typical: Array, hyperpriors: bool) -> Iterato
         yield from _of_floor(problem, output, typical, suffix)
         yield from output.noise.doubts(typical[noise], problem.priors.take(noise), suffix)
         yield from _of_lengths(problem, output)
+        yield from _of_scale(problem, output, typical, suffix)
+        yield from _of_sides(output, suffix)
 
 
 def _sizes(output: Output) -> dict[str, int]:
@@ -155,6 +158,30 @@ def _of_floor(problem: Problem, output: Output, typical: Array, suffix: str) -> 
             "replicates agree exactly, so the intervals are far too narrow for real measurements. Give sigma "
             "the measurements' real precision."
         )
+
+
+def _of_scale(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
+    """A given error of e^3 times either way is hardly ever meant."""
+    noise, indices = output.noise, output.indices.noise
+    if problem.transforms[output.column].name == "log" and not problem.layout.is_free[indices[0]]:
+        largest = noise.sd_at_data(typical[None, indices], output.measured.rows).max()
+        if largest > _HUGE_ON_LOGS:
+            yield (
+                f"The given error{suffix} reaches {largest:.3g}, but under transform='log' it is the error of log y. "
+                "If yours are in y's units, divide them by y."
+            )
+
+
+def _of_sides(output: Output, suffix: str) -> Iterator[str]:
+    sides, readings = output.noise.censored, output.measured.readings
+    for side, limit, meaning in [(1, "lower", "above"), (-1, "upper", "below")]:
+        if np.sum(sides == side) > 1 and np.max(side * readings[sides == side]) < np.min(
+            side * readings[sides == 0]
+        ):
+            yield (
+                f"censored{suffix} is {side:+d}, which means 'at or {meaning} y', only where y is beyond all the other "
+                f"readings on the opposite side. If that is a {limit} limit of the instrument, give {-side:+d} there."
+            )
 
 
 def _of_lengths(problem: Problem, output: Output) -> Iterator[str]:

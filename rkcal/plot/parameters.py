@@ -6,11 +6,13 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from rkcal.core import Array
+from rkcal.inference.posterior import ModeDraws
 from rkcal.model.problem import Problem
 from rkcal.plot.canvas import Entry, Legend, Results, entries, finish, literal, panels
 from rkcal.priors.prior import Prior
 
 _BINS = 400
+_LABEL_SPACING = 11  # points between the shares of two results
 _BAR_HEIGHT, _MOST_BARS = 0.04, 0.6  # of the panel's height: for each interval, and for all of them
 _PRIOR_STEPS, _COARSE_PRIOR_STEPS = 2000, 60  # a prior that is known by draws would look ragged with many
 
@@ -56,10 +58,16 @@ def _panel(ax: Axes, name: str, found: list[Entry]) -> Legend:
         (legend[entry.name],) = ax.plot(grid, density, color=entry.colour)
         if len(found) == 1:  # overlapping fills would turn the grey of the prior
             ax.fill_between(grid, density, color=entry.colour, alpha=0.15, linewidth=0)
-        for mode, peak in zip(modes, peaks, strict=True) if len(modes) > 1 else ():
-            place = (peak, float(np.interp(peak, grid, density)))
-            share = literal(f"{mode.share:.0%}")
-            ax.annotate(share, place, (6, 0), textcoords="offset points", va="center", color=entry.colour)
+        for peak, share in _labelled_peaks(modes, index, peaks).items():
+            place, offset = (peak, float(np.interp(peak, grid, density))), (6, -_LABEL_SPACING * row)
+            ax.annotate(
+                literal(f"{share:.0%}"),
+                place,
+                offset,
+                textcoords="offset points",
+                va="center",
+                color=entry.colour,
+            )
         # Bars under the axis stay readable when one density is a needle beside another.
         ends = np.quantile(draws, [0.025, 0.5, 0.975])
         height = np.full(3, _BAR_HEIGHT * (len(found) - row))
@@ -84,6 +92,16 @@ def _panel(ax: Axes, name: str, found: list[Entry]) -> Legend:
     ax.set_ylim(-top * strip / (1 - strip), top)
     ax.set(xlim=(low - margin, high + margin), xlabel=literal(name), ylabel="density", yticks=[])
     return legend
+
+
+def _labelled_peaks(modes: list[ModeDraws], index: int, peaks: list[float]) -> dict[float, float]:
+    """The share of each peak in one parameter, where modes that overlap make one; nothing if there is only one."""
+    shares: dict[float, float] = {}
+    for mode, peak in zip(modes, peaks, strict=True):
+        low, high = np.quantile(mode.v[:, index], [0.05, 0.95])
+        place = next((earlier for earlier in shares if low <= earlier <= high), peak)
+        shares[place] = shares.get(place, 0) + mode.share
+    return shares if len(shares) > 1 else {}
 
 
 def _density_by_mode(modes: list[tuple[float, Array]], prior: Prior) -> tuple[Array, Array, list[float]]:

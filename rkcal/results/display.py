@@ -30,8 +30,11 @@ def _data(problem: Problem) -> str:
         words.append(f"of {len(problem.outputs)} outputs")
     if len(problem.sites.rows) > 1:
         words.append(f"at {len(problem.sites.rows):,} sites")
-    censored = sum(np.count_nonzero(noise.censored) for noise in problem.noises)
-    return " ".join(words) + (f", {censored:,} of them censored" if censored else "")
+    sides = np.concatenate([noise.censored for noise in problem.noises])
+    counts = {"below": np.sum(sides < 0), "above": np.sum(sides > 0)}
+    return ", ".join(
+        [" ".join(words), *(f"{n:,} censored at or {side} y" for side, n in counts.items() if n)]
+    )
 
 
 def model_page(problem: Problem) -> Page:

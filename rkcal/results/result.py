@@ -134,6 +134,7 @@ class Result:
         xarray.Dataset
             `mean`, `sd`, `lower` and `upper` over `point` (and `output`), with the inputs as coordinates.
             `sd` is half the width of the central 68.27%, since off the data a variance may not exist.
+            Under a transform, `mean` is the mean on that scale, transformed back: for a log, the geometric mean.
         """
         check_fraction("level", level)
         return predictive_bands(self._posterior, self._request(x, of, sigma), level)

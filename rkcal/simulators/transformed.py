@@ -11,6 +11,8 @@ from rkcal.priors.reading import Parameters
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.interface import NO_PROBES, Probes, Response, Simulator, Tally
 
+_OF_ZERO = ", as must the mean of a count. If f is always 0 there, drop that row, or add a background to f"
+
 
 @dataclass(frozen=True, eq=False)
 class TransformedSimulator(Simulator):
@@ -95,7 +97,8 @@ class _TransformedResponse(Response):
             self.simulator.tally.fail(
                 self.simulator.parameters.describe(eta[row]),
                 f"returned {values[row, position]:.3g} at x = {x.tolist()}, but under transform={transform.name!r} "
-                f"it must be {transform.domain}",
+                f"it must be {transform.domain}"
+                + (_OF_ZERO if transform.name == "log" and not values[row, position] else ""),
             )
         return found, outside.any(axis=1)
 

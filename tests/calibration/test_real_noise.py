@@ -87,3 +87,34 @@ def test_lynx_and_hare_give_the_published_means(shared, seed):
     )
     published = [0.547, 0.0277, 0.800, 0.0241, 34.0, 5.94, 0.248, 0.251]
     assert np.all(np.abs(table["mean"] - published) < 0.2 * table["sd"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::scipy.integrate.ODEintWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_lynx_and_hare_converge_with_a_discrepancy(shared, seed):
+    assert "Converged" in repr(lynx_and_hare(shared / "data").sample(random_seed=seed, progressbar=False))
+
+
+@pytest.mark.parametrize("slip", ["error of log y", "give -1 there"])
+def test_a_natural_slip_is_pointed_out(slip):
+    model = relative_errors(0).replace(transform="log", discrepancy=None)
+    y = model._problem.y.values[:, 0]
+    changes = {"sigma": 0.1 * y} if "log" in slip else {"y": np.maximum(y, 4), "censored": 1 * (y < 4)}
+    with pytest.warns(rkcal.CalibrationWarning) as caught:
+        model.replace(**changes).fit()
+    assert any(slip in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"noise": np.eye(30)}, r"Known\(matrix\)"),
+        ({"sigma": np.eye(30)}, "goes in noise=rkcal.noise.Known"),
+        ({"noise": rkcal.noise.StudentT}, r"StudentT\(...\)"),
+        ({"y": np.where(T > 6, np.nan, 1 + T), "censored": -1 * (T > 6)}, "Give the limit itself"),
+    ],
+)
+def test_a_natural_mistake_gets_its_remedy(changes, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        relative_errors(0).replace(**changes)

@@ -135,12 +135,20 @@ def _check_combination(request: NoiseRequest, transform: str | None, sigma: obje
 
 
 def _for_each_output(given: Any, name: str, y: Table) -> list[Any]:
+    if isinstance(given, Mapping) and list(given) == ["y"] and y.labels is None and len(y.names) == 1:
+        return [given["y"]]  # as the printout calls a lone output
     return by_name(given, y.names, name, "output") if isinstance(given, Mapping) else [given] * len(y.names)
 
 
 def _request(given: Any) -> NoiseRequest:
     if isinstance(given, NoiseRequest):
         return given
+    if isinstance(given, type) and issubclass(given, NoiseRequest):
+        raise TypeError(f"noise needs an object, not its class: write rkcal.noise.{given.__name__}(...).")
+    if _is_array(given) or (isinstance(given, str) and given.lower() == "known"):
+        raise ValueError(
+            "For a known covariance give noise=rkcal.noise.Known(matrix), and for known errors sigma=."
+        )
     name = "normal" if given is None else given
     check_choice("noise", name, _BY_NAME, also="an object of rkcal.noise, such as rkcal.noise.StudentT()")
     return _BY_NAME[name]()
@@ -197,6 +205,11 @@ def _errors_like_y(sigma: Any, y: Table) -> Table:
     if table.values.shape != y.values.shape:
         raise ValueError(
             f"sigma as known errors must have the shape of y, {y.values.shape}, not {table.values.shape}."
+            + (
+                " A covariance goes in noise=rkcal.noise.Known."
+                if table.values.shape == (len(y.values),) * 2
+                else ""
+            )
         )
     return table
 
@@ -223,6 +236,13 @@ def read_censoring(censored: Any, y: Table) -> Table:
     if unknown.any():
         rows = (table if table.indexed else y).index[unknown]
         raise ValueError(f"censored must be -1, 0 or +1, but is not in row {listing(rows)}.")
+    without_limit = (np.isin(table.values, (-1, 1)) & np.isnan(y.values)).any(axis=1)
+    if y.masked is not None:
+        without_limit &= ~y.masked
+    if without_limit.any():
+        raise ValueError(
+            f"y is NaN in the censored row {listing(y.index[without_limit])}. Give the limit itself as y there."
+        )
     return replace(table, values=np.where(np.isnan(y.values), np.nan, table.values))
 
 

@@ -94,6 +94,7 @@ class Known(NoiseRequest):
         raise ValueError(
             f"The covariance has the shape {matrix.shape}, but it must be square, over y's {len(is_measured)} "
             f"rows{values}. Rows that are masked, or empty in x and y, do not count."
+            + (" A list of errors goes in sigma=." if matrix.shape[1] == 1 else "")
         )
 
 
