@@ -58,7 +58,7 @@ class Convergence:
     @property
     def far_off(self) -> bool:
         """Whether running on would take many times as long."""
-        return not self._ess.min() >= self.least_ess / 4
+        return not self._ess.min() >= self.least_ess / 2
 
     def shortfall(self) -> str:
         """The title of a further run's progress bar."""

@@ -66,9 +66,9 @@ class GlobalMetropolis(Engine):
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         if self._kept:
             with immediate_interrupt():
-                self.warm_up.learn_from(Points.joined([points for points, _ in self._kept]))
+                self.warm_up.revisit(Points.joined([points for points, _ in self._kept]))
                 self.warm_up.run(lambda: None)
-        if settings.thin != self._thin:
+        if settings.thin != self._thin or settings.afresh:
             self._kept, self._thin = [], settings.thin
         tally = self.warm_up.target.problem.simulator.tally
         failures, interrupted = tally.failures, False

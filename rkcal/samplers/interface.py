@@ -18,6 +18,7 @@ class Settings(NamedTuple):
     cores: int
     target_accept: float
     thin: int = 1  # moves for each kept draw
+    afresh: bool = False  # whether the draws of an earlier run must count as warm-up
 
 
 class Run(NamedTuple):

@@ -18,7 +18,7 @@ from rkcal.samplers.proposal import Proposal, choices
 from rkcal.samplers.target import Points, Target
 
 _LEAST_PREFERENCE = 0.1  # of the mean, so that a surrogate cannot rule anything out
-_STEP_SPREAD = 0.6  # the sd of the log of a step's size
+_STEP_SPREAD = 1.0  # the sd of the log of a step's size
 
 
 class States(NamedTuple):

@@ -114,14 +114,19 @@ def _next_settings(engine: Engine, draws: Draws, settings: Settings, job: Job, m
     if repeat and convergence.divergences and settings.target_accept < _MOST_ACCEPT:
         return settings._replace(target_accept=1 - (1 - settings.target_accept) / _REJECTION_CUT)
     if job.open_ended:
-        return (
-            settings if convergence.finished else settings._replace(draws=min(2 * settings.draws, MOST_DRAWS))
-        )
+        return settings if convergence.finished else _doubled(settings, convergence)
     nearly = (
         settings.chains * settings.draws >= _FULL_RUN and convergence.table["r_hat"].max() < _NEARLY_MIXED
     )
     longer = repeat and nearly and not convergence.mixed and settings.thin < _MOST_THINNING * engine.thinning
     return settings._replace(thin=2 * settings.thin) if longer else settings
+
+
+def _doubled(settings: Settings, convergence: Convergence) -> Settings:
+    """Twice the draws, up to the cap. No number of further draws would dilute a long stretch of a stuck chain."""
+    if settings.draws >= MOST_DRAWS:
+        return settings
+    return settings._replace(draws=min(2 * settings.draws, MOST_DRAWS), afresh=convergence.far_off)
 
 
 def _notes(engine: Engine, run: Run, modes: Modes, settings: Settings) -> list[str]:

@@ -18,6 +18,7 @@ _CROWD, _SCREENED_CROWD, _LEAST_CROWD = 256, 96, 32
 _JUMPS_IN_A_ROUND = 4
 _LEAST_ROUNDS, _PATIENCE, _ROUNDS_POOLED = 3, 5, 5
 _MOST_LEANING = 30  # times the mean weight
+_TROUBLE_SPOTS = 200  # the effective number of draws among which those are chosen that get another look
 _CHAIN_WORTH = 0.3  # of a chain's state, in independent draws
 
 # The shares of the proposal that guard against what it has missed, during the warm-up and after it.
@@ -156,6 +157,14 @@ class WarmUp:
             self._pool[-1].append(
                 (points.take(kept), (trust * effective_size(weights) * weights * leaning)[kept])
             )
+
+    def revisit(self, draws: Points) -> None:
+        """Learn from a finished run, and send half of the crowd to the draws that the proposal serves worst."""
+        self.learn_from(draws)
+        log_weights = draws.log_density - self.moves.proposal.log_density(draws)
+        worst = self.rng.choice(len(log_weights), self.size // 2, p=tempered(log_weights, _TROUBLE_SPOTS))
+        others = self.crowd.points.take(slice(len(worst), None))
+        self.crowd = self.resumed(Points.joined([draws.take(worst), others]))
 
     def learn_from(self, points: Points) -> None:
         """Pool the states of chains, such as a finished run's draws."""
