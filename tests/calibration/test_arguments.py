@@ -51,7 +51,7 @@ def spoiled(values, row, bad):
         ({"sigma": 0, "discrepancy": None}, "no room"),
         ({"sigma": 0, "x": spoiled(X, 1, 0)}, "rows 0, 1 have the same x .* sigma=None"),
         ({"nugget": -1}, "nugget"),
-        ({"noise": 1}, "replace got 'noise'"),
+        ({"colour": 1}, "replace got 'colour'"),
     ],
 )
 def test_bad_input_is_refused_by_name(change, message):

@@ -144,7 +144,7 @@ def _request(given: Any) -> NoiseRequest:
     if isinstance(given, NoiseRequest):
         return given
     if isinstance(given, type) and issubclass(given, NoiseRequest):
-        raise TypeError(f"noise needs an object, not its class: write rkcal.noise.{given.__name__}(...).")
+        raise ValueError(f"noise needs an object, not its class: write rkcal.noise.{given.__name__}(...).")
     if _is_array(given) or (isinstance(given, str) and given.lower() == "known"):
         raise ValueError(
             "For a known covariance give noise=rkcal.noise.Known(matrix), and for known errors sigma=."
