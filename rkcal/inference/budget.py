@@ -7,6 +7,7 @@ from rkcal.model.problem import Problem
 
 MOST_SITES = {"fit": 12_000, "sample": 2_000}
 LONG = 600  # seconds
+_WATCHED = 20  # seconds
 
 _SEARCH_CALLS, _SEARCH_CALLS_PER_ETA = 100, 250  # roughly what the search for the modes takes
 
@@ -32,3 +33,21 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
             f"f takes {seconds:.2g} s a call, so {path}() will need about {seconds * calls / 60:.0f} minutes. "
             "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
         )
+
+
+class Forecast:
+    """Warns once if a run will be very long. It first watches the run for long enough to be sure of its pace."""
+
+    def __init__(self, done: int) -> None:
+        self.done = done
+        self.start = time.perf_counter()
+        self.made = False
+
+    def update(self, done: int, total: int) -> None:
+        elapsed = time.perf_counter() - self.start
+        if self.made or elapsed < _WATCHED:
+            return
+        self.made = True
+        seconds = elapsed * (total - self.done) / (done - self.done)
+        if seconds > 2 * LONG:
+            warn(f"sample() will need roughly {seconds / 60:.0f} minutes. fit() is far quicker.")

@@ -3,16 +3,15 @@
 f is only ever called from the calling thread, so it need be neither thread-safe nor picklable.
 """
 
-import time
 
 import numpy as np
 from tqdm import tqdm
 
-from rkcal._feedback import progress, warn
+from rkcal._feedback import progress
 from rkcal._interrupts import deferred_interrupt, immediate_interrupt
 from rkcal.core import Array, Tick
 from rkcal.inference.bend import Bend
-from rkcal.inference.budget import LONG
+from rkcal.inference.budget import Forecast
 from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Draws, Statistics
 from rkcal.model.batch import is_compilable
@@ -74,6 +73,7 @@ class GlobalMetropolis(Engine):
         failures, interrupted = tally.failures, False
         with progress(title, settings.chains * settings.draws, show, delay=0) as bar:
             bar.update(self._made)
+            forecast = Forecast(self._made)
             states = self.warm_up.starts(settings.chains)
             if self._kept:
                 states = self.warm_up.resumed(self._kept[-1][0].take(slice(-settings.chains, None)))
@@ -82,6 +82,7 @@ class GlobalMetropolis(Engine):
                     while self._made < bar.total:
                         states = self._advance(states, settings, bar)
                         failures = tally.failures
+                        forecast.update(self._made, bar.total)
             except KeyboardInterrupt:
                 if not self._kept:
                     raise
@@ -95,16 +96,12 @@ class GlobalMetropolis(Engine):
     def _advance(self, states: States, settings: Settings, bar: tqdm) -> States:
         """A walk, and then jumps until the next is due."""
         moves, schedule, chains = self.warm_up.moves, self.warm_up.schedule, settings.chains
-        start = time.perf_counter()
         draws = min(schedule.draws_between_walks, settings.draws - self._made // chains)
         for _ in range(settings.thin):
             states = moves.walk(states, schedule.steps).states
         if moves.screened and draws > 1:  # new rivals, since a lucky one would hold its chain back
             states = self.warm_up.resumed(states.points)
         jumped = moves.jump(states, draws, schedule.jumps * settings.thin)
-        seconds = (time.perf_counter() - start) * settings.draws / draws
-        if not self._kept and seconds > 2 * LONG:
-            warn(f"sample() will need roughly {seconds / 60:.0f} minutes. fit() is far quicker.")
         self._kept.append((jumped.states.points, jumped.acceptance))
         bar.update(draws * chains)
         return jumped.states.take(np.arange(-chains, 0))

@@ -55,7 +55,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_graph_agrees_with_the_fast_form(name):
     calibration = MODELS[name]()
-    model, (problem, modes, _) = untransformed(calibration), find_modes(calibration._problem)
+    model, (problem, modes, *_) = untransformed(calibration), find_modes(calibration._problem)
     free = problem.priors.free
 
     def fast(v):

@@ -230,7 +230,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, kind):
     threads = threading.active_count()
     with pytest.warns(rkcal.CalibrationWarning) as caught:
         result = model.sample(200_000, 100, 2, **QUIET)
-    assert "interrupted" in str(caught[0].message)
+    assert any("interrupted" in str(warning.message) for warning in caught)
     assert 200 < result._posterior.v.shape[1] < 100_000
     assert result.eta[0] == pytest.approx(3.8, abs=0.5)
     assert threading.active_count() == threads
