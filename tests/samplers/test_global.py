@@ -83,7 +83,8 @@ def test_the_far_quantile_of_a_long_tail(discrepancy, engine):
 
     y, grid, tau = 0.13 * X + NOISE, np.linspace(0, 100, 8001), (0.01, 0.05)
     expected = np.interp([0.5, 0.99], quadrature(slope, grid, y, discrepancy, tau).cumsum(), grid)
-    result = calibration(slope, y, (0, 100), discrepancy, tau).sample(engine=engine, **QUIET)
+    # Even 4,000 independent draws would give this quantile only to about 8%, so the chains are longer.
+    result = calibration(slope, y, (0, 100), discrepancy, tau).sample(7000, engine=engine, **QUIET)
     assert expected[1] > 6 * expected[0]
     assert result.to_dataframe()["a"].quantile(0.99) == pytest.approx(expected[1], rel=0.1)
 
