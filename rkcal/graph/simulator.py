@@ -39,9 +39,9 @@ def graph_form(problem: Problem, find_probes: Callable[[], Probes]) -> GraphForm
     `find_probes` says where the posterior lies. It is called only if a plain f has made a graph, which must
     match f there.
     """
-    own = _untransformed_form(replace(problem, simulator=problem.simulator.untransformed), find_probes)
     if problem.simulator is problem.simulator.untransformed:
-        return own
+        return _untransformed_form(problem, find_probes)
+    own = _untransformed_form(replace(problem, simulator=problem.simulator.untransformed), find_probes)
     return GraphForm(lambda eta: _transformed(problem, own.term(eta)), own.response)
 
 
