@@ -3,7 +3,6 @@
 f is only ever called from the calling thread, so it need be neither thread-safe nor picklable.
 """
 
-
 import numpy as np
 from tqdm import tqdm
 
