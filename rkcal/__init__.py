@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rkcal.calibration import Calibration
     from rkcal.kriging import LimitKriging, OrdinaryKriging, RationalKriging
     from rkcal.model.noise.request import shared
+    from rkcal.priors.groups import per, pooled
     from rkcal.results.comparison import compare
     from rkcal.results.loading import load
     from rkcal.results.result import Result
@@ -34,7 +35,9 @@ __all__ = [
     "load",
     "metrics",
     "noise",
+    "per",
     "plot",
+    "pooled",
     "shared",
 ]
 
@@ -47,6 +50,8 @@ _HOMES = {
     "Result": "results.result",
     "compare": "results.comparison",
     "load": "results.loading",
+    "per": "priors.groups",
+    "pooled": "priors.groups",
     "shared": "model.noise.request",
 }
 

@@ -22,7 +22,7 @@ def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str,
     if len(outputs) > 1:
         coords["output"] = outputs
     for name, column in zip(inputs, rows.T, strict=True):
-        label = _storable(name)
+        label = storable(name)
         while label in _RESERVED_NAMES or label in coords or (label != name and label in inputs):
             label += "_input"
         attrs = {} if label == name else {"long_name": name}
@@ -30,7 +30,7 @@ def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str,
     return coords
 
 
-def _storable(name: str) -> str:
+def storable(name: str) -> str:
     """The nearest name that a netCDF file can hold. There a slash separates groups, and "." is one."""
     label = re.sub(r"[\x00-\x1f]", " ", name.replace("/", "_per_"))
     return "input" if label.strip() in ("", ".") else label

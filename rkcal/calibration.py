@@ -12,11 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, listing, warn
-from rkcal._tables import read_table
+from rkcal._tables import read_inputs, read_table
 from rkcal.inference.fitting import fit
 from rkcal.inference.posterior import Posterior
 from rkcal.model.arguments import Arguments, read_problem
+from rkcal.model.groups import requested_columns
 from rkcal.model.noise.request import NoiseRequest, Shared
+from rkcal.priors.groups import Per
 from rkcal.priors.parameters import Parameters
 from rkcal.priors.reading import is_symbolic, read_eta
 from rkcal.results.curvature import orthogonal_doubts
@@ -55,12 +57,14 @@ class Calibration:
         per row and output. A row's value must depend on that row alone.
     x
         Inputs: an `(n,)` or `(n, p)` array, list, Series or DataFrame. Rows may repeat. None for an
-        experiment without inputs, which needs `discrepancy=None`.
+        experiment without inputs, which needs `discrepancy=None`. A column may be a category: text,
+        booleans, or a category of pandas or Polars.
     y
         Measurements: `(n,)`, or `(n, m)` or a DataFrame for several outputs, with NaN for gaps.
     eta
         The priors of f's parameters. A dict calls `f(x, **values)`; a list calls `f(x, eta)` with a
-        vector; one prior calls `f(x, eta)` with that prior's shape.
+        vector; one prior calls `f(x, eta)` with that prior's shape. `rkcal.per` and `rkcal.pooled` give a
+        parameter a value for each level of a category.
     discrepancy
         `"rational"` (RK-KOH), `"stationary"` (KOH) or None.
     constraint
@@ -74,12 +78,13 @@ class Calibration:
         The prior of the trend's coefficients, `mu` included. Flat by default.
     theta
         The prior of the discrepancy's length scale in each of the p inputs. By default
-        LogNormal(log(0.5 √p · range), 1).
+        LogNormal(log(0.5 √p · range), 1), and LogNormal(0, 1) for a category, which does not count in p.
     tau
         The prior of the discrepancy's typical size, or a dict by output. By default HalfNormal(sd(y)).
     sigma
         The prior of the noise's standard deviation, a dict by output, known errors in the shape of `y`,
         0 for exact data, or `rkcal.shared()` for one σ in all outputs. By default HalfNormal(sd(y)).
+        `rkcal.per` and `rkcal.pooled` give it a value for each level of a category.
     nugget
         Added to the diagonal of the correlation matrix.
     transform
@@ -93,6 +98,9 @@ class Calibration:
     floor
         Away from the data, RK-KOH's s(x) is held above this share of its least value at the data, which bounds
         the band there. It changes no posterior. 0 gives the paper's form, whose band grows without limit.
+    discrepancy_inputs
+        The columns of `x` that the discrepancy, and a linear trend, vary with. By default all. The others go to
+        f alone.
     """
 
     def __init__(
@@ -115,12 +123,14 @@ class Calibration:
         noise: Any = "normal",
         censored: Any = None,
         floor: float = 0.5,
+        discrepancy_inputs: Any = None,
     ) -> None:
+        parameters = read_eta(_private(eta))  # once, and not at every `replace`
         self._arguments = Arguments(
             f=f,
-            x=None if x is None else read_table(x, "x"),
+            x=None if x is None else read_inputs(x, "x", requested_columns(parameters, sigma)),
             y=read_table(y, "y"),
-            eta=None if eta is None else read_eta(_private(eta)),  # once, and not at every `replace`
+            eta=None if eta is None else parameters,
             discrepancy=discrepancy,
             constraint=constraint,
             kernel=kernel,
@@ -134,6 +144,7 @@ class Calibration:
             noise=_private(noise),
             censored=_private(censored),
             floor=floor,
+            discrepancy_inputs=_private(discrepancy_inputs),
         )
         self._problem = read_problem(self._arguments)
 
@@ -212,7 +223,10 @@ class Calibration:
             careful=target_accept is None,
             show=progressbar,
         )
-        return _reported(sample(self._problem, job))
+        problem = self._problem
+        if engine == "black_box" and problem.grouped:  # their search would trace f too
+            problem = dataclasses.replace(problem, simulator=problem.simulator.as_black_box())
+        return _reported(sample(problem, job))
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.
@@ -251,7 +265,7 @@ def _private(given: object) -> object:
         return {key: _private(value) for key, value in given.items()}
     if isinstance(given, list):
         return [_private(value) for value in given]
-    if isinstance(given, NoiseRequest | Shared):
+    if isinstance(given, NoiseRequest | Shared | Per):
         return dataclasses.replace(given, **_private(vars(given)))  # type: ignore[type-var, arg-type]
     unchanging = isinstance(given, tuple | np.generic | Parameters) or is_symbolic(given)
     return given if unchanging else copy.deepcopy(given)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rkcal._tables.categories import Category
 from rkcal._tables.units import Unit, converted
 from rkcal._tables.wrappers import Amount, Gap, as_entries, is_wrapped
 from rkcal.core import Array, Mask
@@ -21,6 +22,7 @@ class Column(NamedTuple):
     own_type: str  # "float", "int" or "bool"
     unit: Unit | None
     masked: Mask
+    category: Category | None = None  # if the values are the codes of labels
 
 
 def read_column(column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:

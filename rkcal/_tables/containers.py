@@ -73,6 +73,10 @@ def split_columns(data: Any, name: str) -> Split:
         return _split_frame(data, labels, name)
     if isinstance(data, pd.Series):
         return Split([data], "vector", None if data.name is None else (data.name,), RowLabels(data.index))
+    categorical = _as_categorical(data)
+    if categorical is not None:
+        label = getattr(data, "name", None)
+        return Split([pd.Series(categorical)], "vector", (label,) if label else None, None)
     return _split_array(data, name)
 
 
@@ -133,10 +137,29 @@ def _as_frame(data: Any, labels: list[Hashable], name: str) -> pd.DataFrame:
     given = [data[label] for label in labels]
     _shared_coordinate(given, name)
     try:
-        # A Series keeps its index. Indexing with () turns an array of no dimensions into a scalar.
-        columns = [one if isinstance(one, pd.Series) else as_entries(one)[()] for one in given]
+        columns = list(map(_as_column, given))
         all_scalars = all(np.ndim(column) == 0 for column in columns)
         frame = pd.DataFrame(dict(enumerate(columns)), index=[0] if all_scalars else None)
     except ValueError as error:
         raise ValueError(f"The columns of {name} must be flat and of one length ({error}).") from None
     return frame.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False), axis=1)
+
+
+def _as_column(data: Any) -> Any:
+    """A Series keeps its index, and a category its type. An array of no dimensions becomes a scalar."""
+    if isinstance(data, pd.Series):
+        return data
+    categorical = _as_categorical(data)
+    return as_entries(data)[()] if categorical is None else categorical
+
+
+def _as_categorical(data: Any) -> pd.Categorical | None:
+    """A category of pandas, Polars or Arrow, whose type NumPy would drop; None for anything else."""
+    if isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
+        return pd.Categorical(data.to_index() if is_data_array(data) else data)
+    if library_of(data) == "pyarrow" and str(getattr(data, "type", "")).startswith("dictionary"):
+        return pd.Categorical(data.to_pandas())
+    kind = type(getattr(data, "dtype", None)).__name__ if library_of(data) == "polars" else None
+    if kind == "Enum":
+        return pd.Categorical(data.to_list(), data.dtype.categories.to_list(), ordered=True)
+    return pd.Categorical(data.to_list()) if kind == "Categorical" else None

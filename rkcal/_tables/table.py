@@ -1,7 +1,7 @@
 """The float matrix that holds the user's data, and remembers what the numbers meant."""
 
 import itertools
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
-from rkcal._tables.columns import read_column
-from rkcal._tables.containers import column_labels, is_data_array, select_columns, split_columns
+from rkcal._tables.categories import Category, labels_in, read_category, refuse_near_twins
+from rkcal._tables.columns import Column, read_column
+from rkcal._tables.containers import Split, column_labels, is_data_array, select_columns, split_columns
 from rkcal._tables.units import Unit, converted
 from rkcal._tables.wrappers import as_entries, is_wrapped
 from rkcal.core import Array, Index, Mask
@@ -30,7 +31,8 @@ class Table:
     indexed: bool  # whether the index is the user's own
     dimension: Hashable | None = None  # the xarray dimension that the index came from
     levels: tuple[Hashable, ...] | None = None  # the names of the labels' levels, if they were a MultiIndex
-    # The next two have an entry for each column. They may be left empty for plain floats.
+    # The next three have an entry for each column. They may be left empty for plain floats.
+    own_categories: tuple[Category | None, ...] = ()
     own_types: tuple[str, ...] = ()  # "float", "int" or "bool"
     own_units: tuple[Unit | None, ...] = ()
     masked: Mask | None = None  # the rows in which the user masked a value
@@ -46,6 +48,35 @@ class Table:
     def units(self) -> tuple[Unit | None, ...]:
         """Each column's unit, or None where it has none."""
         return self.own_units if self.own_units else (None,) * self.values.shape[1]
+
+    @property
+    def categories(self) -> dict[int, Category]:
+        """By column, for those that hold labels."""
+        return {j: one for j, one in enumerate(self.own_categories) if one is not None}
+
+    @property
+    def categorical(self) -> Mask:
+        return np.isin(np.arange(self.values.shape[1]), list(self.categories))
+
+    def position(self, column: object, argument: str) -> int:
+        """That of a column, given its name or its position. `argument` is what named it, for the message."""
+        found = _position(column, self.names)
+        if found is None:
+            raise ValueError(
+                f"{argument} names {column!r}, but the columns of {self.name} are {listing(map(repr, self.names))}."
+            )
+        return found
+
+    def shown(self, values: Array) -> list[np.ndarray]:
+        """Each column of other rows as users know it: numbers, or labels."""
+        columns = list(values.T)
+        for j, category in self.categories.items():
+            columns[j] = category.bare(columns[j]).to_numpy()
+        return columns
+
+    def describe(self, row: Array) -> str:
+        """One row for a message."""
+        return str([column.tolist()[0] for column in self.shown(row[None])])
 
     @property
     def column_names(self) -> tuple[Hashable, ...] | None:
@@ -64,20 +95,30 @@ class Table:
         The `typed` columns have the user's own types, and the rest are floats. An array has only one type.
         """
         self.require_own_types(values, typed)
+        labelled = {j: one for j, one in self.categories.items() if j in typed or not one.numeric}
+        dtypes = {j: _DTYPES[self.own_types[j]] for j in typed if j not in labelled}
         if self.form == "pandas":
             frame = pd.DataFrame(np.array(values), columns=self._header.copy(), copy=False)
-            for j in typed:
-                frame.isetitem(j, values[:, j].astype(_DTYPES[self.own_types[j]]))
+            for j, dtype in dtypes.items():
+                frame.isetitem(j, values[:, j].astype(dtype))
+            for j, category in labelled.items():
+                frame.isetitem(j, category.for_pandas(values[:, j]))
             return frame
         if self.form == "polars":
             import polars
 
             columns = [
-                column.astype(_DTYPES[self.own_types[j]] if j in typed else float)
+                labelled[j].for_polars(column) if j in labelled else column.astype(dtypes.get(j, float))
                 for j, column in enumerate(values.T)
             ]
             return polars.DataFrame(dict(zip(self.names, columns, strict=True)))
-        dtype = _DTYPES[self.own_types[min(typed)]] if typed else float
+        if self.form == "vector" and labelled:
+            return labelled[0].bare(values[:, 0]).to_numpy(copy=True)
+        if not all(category.numeric for category in labelled.values()):
+            return np.column_stack([column.astype(object) for column in self.shown(values)])
+        types = {self.own_types[j] for j in typed}
+        alike = len(types) == 1 and len(typed) == values.shape[1]
+        dtype = _DTYPES[types.pop()] if alike else np.float64
         return np.array(values[:, 0] if self.form == "vector" else values, dtype=dtype)
 
     @cached_property
@@ -89,7 +130,7 @@ class Table:
 
     def require_own_types(self, values: Array, typed: Collection[int]) -> None:
         """Refuse other rows if a `typed` column's own type cannot hold them."""
-        for j in typed:
+        for j in set(typed) - set(self.categories):
             column = values[:, j]
             is_boolean = self.own_types[j] == "bool"
             changed = column != (column != 0) if is_boolean else column != np.round(column)
@@ -105,6 +146,18 @@ class Table:
         masked = None if self.masked is None else self.masked[keep]
         return replace(self, values=_read_only(self.values[keep]), index=self.index[keep], masked=masked)
 
+    def without_unused_levels(self) -> "Table":
+        """After rows were dropped."""
+        if all(len(np.unique(self.values[:, j])) == len(one) for j, one in self.categories.items()):
+            return self
+        values, categories = self.values.copy(), list(self.own_categories)
+        for j, category in self.categories.items():
+            used, level = np.unique(category.levels(values[:, j]), return_inverse=True)
+            kept = Category.of([category.labels[i] for i in used])
+            categories[j] = replace(category, labels=kept.labels, codes=kept.codes)
+            values[:, j] = [kept.code_of(category.labels[i]) for i in used[level]]
+        return replace(self, values=_read_only(values), own_categories=tuple(categories))
+
     def take_columns(self, keep: Sequence[int]) -> "Table":
         """The table of the chosen columns, in that order."""
         return replace(
@@ -113,6 +166,7 @@ class Table:
             labels=None if self.labels is None else tuple(self.labels[j] for j in keep),
             own_types=tuple(self.own_types[j] for j in keep) if self.own_types else (),
             own_units=tuple(self.units[j] for j in keep),
+            own_categories=tuple(self.categories.get(j) for j in keep),
         )
 
     def in_order_of(self, other: "Table") -> "Table":
@@ -153,7 +207,7 @@ class Table:
         elif infinite.any():
             what = "NaN (a missing value) or inf"
         else:
-            what = "NaN (a missing value)"
+            what = "a missing label" if column in self.categories else "NaN (a missing value)"
         noun = "rows" if rows.sum() > 1 else "row"
         where = f"{noun} {listing(self.index[rows])}"
         if self.masked is not None and self.masked[rows].any():
@@ -163,23 +217,45 @@ class Table:
         raise ValueError(f"{self.name} has {what} in {where}. Drop those rows, or fill them in.")
 
     def matching(self, data: object, name: str = "x") -> Array:
+        """The values of `matched`."""
+        return self.matched(data, name).values
+
+    def matched(self, data: object, name: str = "x") -> "Table":
         """New finite rows with this table's columns: by name where both have names, else by position.
 
         A scalar counts as one row, and so does a vector with one value for each of several columns.
         Quantities are converted to this table's units, and plain numbers are taken to be in them.
+        Known labels get this table's codes, and its categories are extended by any new ones.
         """
-        width = self.values.shape[1]
         data = self._select_by_name(data, name)
         if column_labels(data) is None:
             data = self._as_rows(data)
-        table = read_table(data, name).in_order_of(self)
+        table = self._read_alike(data, name)
         table.require_finite()
-        if table.values.shape[1] != width:
+        values = table.in_units_of(replace(self, name=f"the model's {self.name}")).values
+        return replace(
+            self, values=values, index=table.index, masked=None, own_categories=table.own_categories
+        )
+
+    def _read_alike(self, data: object, name: str) -> "Table":
+        """Rows whose columns are numbers or labels as this table's are."""
+        split = _split(data, name)
+        names = [str(label) for label in split.labels or ()]
+        if self.labels is not None and set(self.names) <= set(names):
+            order = [names.index(own) for own in self.names]
+            split = split._replace(columns=[split.columns[j] for j in order], labels=self.labels)
+        if len(split.columns) != len(self.names):
             raise ValueError(
-                f"{name} has {table.values.shape[1]} column(s), but the model has {width} input(s): "
+                f"{name} has {len(split.columns)} column(s), but the model has {len(self.names)} input(s): "
                 f"{listing(self.names)}."
             )
-        return table.in_units_of(replace(self, name=f"the model's {self.name}")).values
+
+        def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
+            if j not in self.categories:
+                return read_column(column, title, index)
+            return _as_column(*_coded(self.categories[j], labels_in(column), title))
+
+        return _assembled(split, name, read)
 
     def _as_rows(self, data: object) -> object:
         """A matrix of one row from a scalar, or from a value for each column; otherwise `data` as it is."""
@@ -211,17 +287,83 @@ class Table:
 
 
 def read_table(data: object, name: str) -> Table:
-    """Copy an array, list, Series, frame or DataArray. Missing and masked values become NaN."""
+    """Copy an array, list, Series, frame or DataArray of numbers. Missing and masked values become NaN."""
     if isinstance(data, Table):
         return data
+    return _assembled(_split(data, name), name, lambda _, *column: read_column(*column))
+
+
+def read_inputs(data: object, name: str, requested: Collection[object] = ()) -> Table:
+    """As `read_table`, but columns may hold labels. The `requested` ones are labels whatever they hold."""
+    if isinstance(data, Table):
+        return _with_requests(data, requested)
+    split = _split(data, name)
+    names = [str(label) for label in split.labels or (f"{name}{j}" for j in range(len(split.columns)))]
+    positions = {_position(column, names) for column in requested}
+
+    def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
+        found = read_category(column, title, index, requested=j in positions)
+        return read_column(column, title, index) if found is None else _as_column(*found)
+
+    return _assembled(split, name, read)
+
+
+def _with_requests(table: Table, requested: Collection[object]) -> Table:
+    """The table as `read_inputs` would have made it for these requests."""
+    positions = {_position(column, table.names) for column in requested}
+    categories = []
+    for j, column in enumerate(table.values.T):
+        category = table.categories.get(j)
+        if category is None and j in positions:
+            distinct: np.ndarray = np.unique(column[~np.isnan(column)]).astype(_DTYPES[table.own_types[j]])
+            category = replace(Category.of(distinct.tolist()), by_request=True)
+        elif category is not None and category.by_request and category.numeric and j not in positions:
+            category = None
+        categories.append(category)
+    return replace(table, own_categories=tuple(categories))
+
+
+def _position(column: object, names: list[str]) -> int | None:
+    if str(column) in names:
+        return names.index(str(column))
+    is_position = isinstance(column, int | np.integer) and not isinstance(column, bool)
+    return int(column) if is_position and 0 <= column < len(names) else None  # type: ignore[call-overload, operator]
+
+
+def _coded(known: Category, labels: list[Hashable], title: str) -> tuple[Category, Array]:
+    """A known category with any new ones of these labels, and the code of each."""
+    if known.numeric:  # an array of labels and numbers has turned them all into text
+        labels = [
+            pd.to_numeric(one, "coerce") if known.code_of(one) is None and isinstance(one, str) else one
+            for one in labels
+        ]
+        labels = labels_in(np.array(labels, object))
+    new = [label for label in dict.fromkeys(labels) if label is not None and known.code_of(label) is None]
+    refuse_near_twins([*known.labels, *new], f"{title}, together with the data,")
+    category = known.extended(new)
+    return category, np.array([np.nan if label is None else category.code_of(label) for label in labels])
+
+
+def _as_column(category: Category, codes: Array) -> Column:
+    whole = category.numeric and all(isinstance(label, int) for label in category.labels)
+    own_type = "bool" if category.boolean else "int" if whole else "float"
+    return Column(codes, own_type, None, np.zeros(len(codes), bool), category)
+
+
+def _split(data: object, name: str) -> Split:
     split = split_columns(data, name)
     if not split.columns or not len(split.columns[0]):
         raise ValueError(f"{name} is empty.")
+    return split
+
+
+def _assembled(split: Split, name: str, read: Callable[..., Column]) -> Table:
+    """`read` takes a column's position, the column, its title and the index."""
     index = pd.RangeIndex(len(split.columns[0])) if split.rows is None else split.rows.labels.copy()
     columns = []
     for j, column in enumerate(split.columns):
         title = name if split.labels is None else f"Column {split.labels[j]!r} of {name}"
-        columns.append(read_column(column, title, index))
+        columns.append(read(j, column, title, index))
     own_types = tuple(column.own_type for column in columns)
     if split.form == "matrix" and len(set(own_types)) > 1:
         own_types = ("float",) * len(columns)  # an array has only one type
@@ -234,6 +376,7 @@ def read_table(data: object, name: str) -> Table:
         indexed=split.rows is not None,
         dimension=None if split.rows is None else split.rows.dimension,
         levels=split.levels,
+        own_categories=tuple(column.category for column in columns),
         own_types=own_types,
         own_units=tuple(column.unit for column in columns),
         masked=np.any([column.masked for column in columns], axis=0),

@@ -10,7 +10,7 @@ from rkcal.compiled.chat import c_hat
 from rkcal.compiled.kernels import correlation
 from rkcal.compiled.lapack import cholesky, solve_rows
 from rkcal.compiled.rational import rational_amplitudes
-from rkcal.core import Array
+from rkcal.core import Array, Mask
 
 
 @inlined
@@ -19,6 +19,7 @@ def discrepancies(
     rational: bool,
     nugget: float,
     inputs: Array,
+    categorical: Mask,
     n: int,
     thetas: Array,
     taus: Array,
@@ -28,7 +29,7 @@ def discrepancies(
     """Write τ²K into `out`, and ν/τ into `geomeans`. `inputs` is inputs × points, of which the first n are sites."""
     for m in range(len(out)):
         K = out[m]
-        correlation(kernel, inputs, thetas[m], nugget, K)
+        correlation(kernel, inputs, categorical, thetas[m], nugget, K)
         weights = c_hat(K, n).c if rational else thetas[m, :0]
         amplitudes, geomeans[m] = rational_amplitudes(K, weights)
         for i in range(len(K)):

@@ -15,7 +15,7 @@ import numpy as np
 from rkcal.compiled import covariance, tape
 from rkcal.compiled.caching import cached_entry
 from rkcal.compiled.constraints import condition
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 
 
 def _hash_sources() -> int:
@@ -34,7 +34,7 @@ class _Entries(NamedTuple):
     forward: Callable[[Index, Array, Array], Array]
     backward: Callable[[Index, Array, Index, Array], Array]
     results_at_each: Callable[[Index, Array, Index, Array], Array]
-    discrepancies: Callable[[int, bool, float, Array, int, Array, Array, Array, Array], None]
+    discrepancies: Callable[[int, bool, float, Array, Mask, int, Array, Array, Array, Array], None]
     condition_each: Callable[[Array, Array, Array], None]
     factorise: Callable[[Array, Array, Array], None]
     substitute: Callable[[bool, Array, Array], None]
@@ -69,6 +69,7 @@ def _entries(sources: int) -> _Entries:
         rational: bool,
         nugget: float,
         inputs: Array,
+        categorical: Mask,
         n: int,
         thetas: Array,
         taus: Array,
@@ -76,7 +77,9 @@ def _entries(sources: int) -> _Entries:
         geomeans: Array,
     ) -> None:
         _ = sources
-        covariance.discrepancies(kernel, rational, nugget, inputs, n, thetas, taus, out, geomeans)
+        covariance.discrepancies(
+            kernel, rational, nugget, inputs, categorical, n, thetas, taus, out, geomeans
+        )
 
     @cached_entry(nogil=True)
     def condition_each(directions: Array, covariances: Array, out: Array) -> None:

@@ -3,7 +3,7 @@
 import math
 
 from rkcal.compiled import compiled
-from rkcal.core import Array
+from rkcal.core import Array, Mask
 
 # A kernel's code is the position of its name.
 KERNELS = ("gaussian", "rational_quadratic", "exponential", "matern32", "matern52")
@@ -14,7 +14,7 @@ _LARGEST_EXPONENT = 200
 
 
 @compiled
-def correlation(kernel: int, inputs: Array, theta: Array, nugget: float, R: Array) -> None:
+def correlation(kernel: int, inputs: Array, categorical: Mask, theta: Array, nugget: float, R: Array) -> None:
     """Write the correlations at d² = Σₖ (Δxₖ/θₖ)² into R. `inputs` is inputs × points."""
     twice_smoothness = 1.0 if kernel == EXPONENTIAL else 3.0 if kernel == MATERN32 else 5.0  # if a Matérn
     for i in range(len(R)):
@@ -25,8 +25,12 @@ def correlation(kernel: int, inputs: Array, theta: Array, nugget: float, R: Arra
             x = inputs[k]
             x_i = x[i]
             weight = 1 / (theta[k] * theta[k])
-            for j in range(i):
-                row[j] += weight * (x_i - x[j]) * (x_i - x[j])
+            if categorical[k]:
+                for j in range(i):
+                    row[j] += weight if x_i != x[j] else 0.0
+            else:
+                for j in range(i):
+                    row[j] += weight * (x_i - x[j]) * (x_i - x[j])
         for j in range(i):
             if kernel == GAUSSIAN:
                 row[j] = math.exp(-row[j]) if row[j] < _LARGEST_EXPONENT else 0.0

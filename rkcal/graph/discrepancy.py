@@ -47,7 +47,12 @@ def _correlation(process: Process, theta: TensorVariable) -> TensorVariable:
     """R on all the process's points, with the nugget."""
     kernel, size = process.kernel, len(process.points)
     scaled = process.points / theta
-    d2 = pt.sum((scaled[:, None] - scaled) ** 2, axis=2)
+    squares = (scaled[:, None] - scaled) ** 2
+    if process.categorical.any():
+        squares = pt.where(
+            process.categorical, (process.points[:, None] != process.points) / theta**2, squares
+        )
+    d2 = pt.sum(squares, axis=2)
 
     def pullback(d2: Array, R_bar: Array) -> Array:
         return R_bar * kernel.slope(d2, kernel.value(d2))

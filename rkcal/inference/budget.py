@@ -21,7 +21,7 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
             f"{path}() is limited to {MOST_SITES[path]:,} distinct sites, and the data have {size:,}. Use {other}"
             "fewer sites: rounding x turns neighbours into replicates, which cost nothing."
         )
-    searches = 3 if problem.latent or problem.uses_level else 1
+    searches = 3 if problem.refines_noise else 1
     calls = searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.layout.free_eta)) + draws
     if problem.simulator.seconds * calls <= LONG:
         return

@@ -67,7 +67,7 @@ def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: 
     """Search η globally, and tune the hyperparameters at each optimum. `tick` is called as the work goes on."""
     try:
         modes = _searched(problem, hyperpriors, tick, constrain=True)
-        for _ in range(_MOST_SEARCHES if problem.latent or problem.uses_level else 0):
+        for _ in range(_MOST_SEARCHES if problem.refines_noise else 0):
             suited, best, settled = refined(modes.problem, modes.best, partial(_retuned, hyperpriors, tick))
             # The first working form may have weighted the rows so badly that the search was misled.
             modes = _searched(suited, hyperpriors, tick, constrain=False, known=[best])
@@ -78,7 +78,7 @@ def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: 
             "The covariance of the data cannot be factorised. Use a larger nugget (the default is 1e-6), or "
             "sigma=None to estimate the noise."
         ) from None
-    return modes._replace(settled=not (problem.latent or problem.uses_level))
+    return modes._replace(settled=not problem.refines_noise)
 
 
 def _tuning(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:

@@ -1,5 +1,6 @@
 """Make the discrepancy orthogonal to ∂f/∂η and to the trend (Plumlee 2017)."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -92,17 +93,16 @@ def constrained_at(fitting: LeastSquaresProblem, optimum: Point) -> Problem:
 def _tangents(fitting: LeastSquaresProblem, optimum: Point) -> _Tangents:
     problem, sites = fitting.problem, fitting.problem.sites
     eta = optimum.v[problem.layout.eta]
-    quadrature = Quadrature.of(len(sites.active))
-    rows = quadrature.rows(sites)
-    try:
-        response = problem.simulator.fresh().at(rows)
-        values = response.values(eta)
-        basis = problem.trend.basis(rows)
-    except ValueError:
-        values = None
-    if values is not None:
-        slopes = response.jacobian(eta, values, fitting.differences).T
-        return _Tangents(quadrature, Stacking(len(problem.outputs), len(rows)).split(slopes), basis)
+    if sites.span_a_box:
+        quadrature = Quadrature.of(len(sites.active))
+        rows = quadrature.rows(sites)
+        with suppress(ValueError):
+            response = problem.simulator.fresh().at(rows)
+            values = response.values(eta)
+            basis = problem.trend.basis(rows)
+            if values is not None:
+                slopes = response.jacobian(eta, values, fitting.differences).T
+                return _Tangents(quadrature, Stacking(len(problem.outputs), len(rows)).split(slopes), basis)
     # f is known only on the sites, so they are the nodes.
     chosen = np.unique(np.linspace(0, len(sites.rows) - 1, _MOST_SITE_NODES).round().astype(int))
     quadrature = Quadrature(sites.scaled(sites.rows[chosen]), np.full(len(chosen), 1 / len(chosen)))

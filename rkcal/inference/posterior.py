@@ -187,8 +187,19 @@ class Approximate(Posterior):
         return self.normal.v
 
     def values(self, draw: int | slice | Index) -> Array:
-        offsets = (self.flat[draw] - self.centre)[..., self.problem.layout.free_eta]
-        return self.normal.values + offsets @ self.normal.slopes.T
+        return (
+            self.normal.values + self.offsets(draw)[..., self.problem.layout.free_eta] @ self.normal.slopes.T
+        )
+
+    def offsets(self, draw: int | slice | Index) -> Array:
+        """These rows of `flat` less the mode, as the tangent sees them: it is linear on each population's scale."""
+        v, centre = self.flat[draw], self.centre
+        offsets = v - centre
+        for population in self.problem.populations:
+            own, scale = population.levels, population.scale
+            at_mode = scale.forward(centre[own])
+            offsets[..., own] = (scale.forward(v[..., own]) - at_mode) * np.exp(scale.log_slope(at_mode))
+        return offsets
 
     @cached_property
     def whitener(self) -> Whitener:

@@ -10,9 +10,10 @@ import numpy as np
 
 from rkcal._feedback import check_choice, listing
 from rkcal._tables import Table, pair_rows
-from rkcal.core import Mask
+from rkcal.core import Index, Mask
 from rkcal.core.kernels import get_kernel
 from rkcal.core.sites import Sites
+from rkcal.model.groups import check_count, check_levels, requested_columns, with_levels
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
 from rkcal.model.layout import UNUSED, OutputPriors, joined_priors, noise_slots
 from rkcal.model.measurements import sites_of
@@ -25,7 +26,7 @@ from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import by_name, is_listed, read_each, read_eta
 from rkcal.simulators.absent import NoSimulator
-from rkcal.simulators.binding import bind_simulator, transformed
+from rkcal.simulators.binding import AbstractEmulator, bind_simulator, transformed
 
 
 class Arguments(NamedTuple):
@@ -48,6 +49,7 @@ class Arguments(NamedTuple):
     noise: object
     censored: object
     floor: float
+    discrepancy_inputs: object
 
     def __reduce__(self) -> tuple[Callable[..., "Arguments"], tuple[dict[str, object], bytes]]:
         # A PyMC distribution may be of a class made at run time, which plain pickle cannot name.
@@ -75,13 +77,20 @@ def read_problem(given: Arguments) -> Problem:
     options = DiscrepancyOptions(
         given.discrepancy, given.constraint, get_kernel(given.kernel), float(given.nugget), float(given.floor)
     )
-    parameters = read_eta(given.eta)
     x, y, censored, noise_options = _read_data(given)
-    sites = sites_of(x, y, keep_close_rows=not noise_options.any_exact)
+    parameters = with_levels(read_eta(given.eta), x)
+    sites = _read_sites(given, x, y, noise_options.any_exact)
+    grouped_by = _grouping_columns(given, x)
+    if x is not None:
+        check_levels(x, y, np.union1d(grouped_by, sites.active if options.form else grouped_by))
     if options.form and not len(sites.active):
-        raise ValueError("A discrepancy needs at least two distinct rows of x. Use discrepancy=None.")
+        raise ValueError(
+            "A discrepancy needs at least two distinct rows of x"
+            + ("" if given.discrepancy_inputs is None else ", in the columns of discrepancy_inputs")
+            + ". Use discrepancy=None."
+        )
     trend = read_trend("constant" if given.f is None and given.trend is None else given.trend, x, sites)
-    chosen = choose_noises(noise_options, x, y, censored, sites, bool(options.form))
+    chosen = choose_noises(noise_options, x, y, censored, sites, bool(options.form), grouped_by)
     transforms = tuple(noise_options.transforms)
     on_scale = given._replace(y=on_model_scale(given.y, transforms))
     noises = tuple(one.noise for one in chosen)
@@ -96,17 +105,51 @@ def read_problem(given: Arguments) -> Problem:
         discrepancy=options,
         processes=build_processes(options, sites, noises),
         noises=noises,
-        priors=joined_priors(parameters.priors, _output_priors(on_scale, sites, trend, chosen, shares_sigma)),
+        priors=joined_priors(parameters, _output_priors(on_scale, sites, trend, chosen, shares_sigma)),
         transforms=transforms,
         shares_sigma=shares_sigma,
     )
-    if len(problem.layout.integrated):
+    check_count(sum(len(one.levels) for one in parameters.groupings), coupled=problem.matrix_size > 0)
+    if trend.terms and all(problem.priors.each[i].family == "flat" for i in problem.layout.beta.ravel()):
         for noise in noises:
             trend.orthogonalised(sites.rows[noise.measured.sites])  # each output must determine every term
         trend = trend.orthogonalised(sites.rows)
     # f is called last, since it may be slow.
     simulator = bind_simulator(given.f, parameters, x, y, sites)
     return replace(problem, trend=trend, simulator=transformed(simulator, transforms, parameters))
+
+
+def _read_sites(given: Arguments, x: Table | None, y: Table, exact: bool) -> Sites:
+    sites = sites_of(x, y, keep_close_rows=not exact)
+    named: Any = given.discrepancy_inputs
+    if named is None:
+        return sites
+    if x is None:
+        raise ValueError("discrepancy_inputs names columns of x, but x is None.")
+    columns = named if is_listed(named) or isinstance(named, tuple | set) else [named]
+    sites = sites.with_active(np.array([x.position(column, "discrepancy_inputs") for column in columns]))
+    if exact and len(np.unique(sites.rows[:, sites.active], axis=0)) < len(sites.rows):
+        raise ValueError(
+            "With sigma=0 the discrepancy must pass through every row, but discrepancy_inputs makes some rows alike. "
+            "Use sigma=None, or name more columns."
+        )
+    return sites
+
+
+def _grouping_columns(given: Arguments, x: Table | None) -> Index:
+    """The positions of those that `per` or `pooled` name."""
+    named = requested_columns(read_eta(given.eta), given.sigma)
+    if named and isinstance(given.f, AbstractEmulator):
+        raise ValueError(
+            "An emulator cannot be combined with rkcal.per or rkcal.pooled. Give f itself, or calibrate each level "
+            "alone."
+        )
+    if named and given.constraint == "orthogonal":
+        raise ValueError(
+            "constraint='orthogonal' cannot be combined with rkcal.per or rkcal.pooled. Use 'scaled', or none."
+        )
+    positions = set() if x is None else {x.position(column, "rkcal.per or rkcal.pooled") for column in named}
+    return np.array(sorted(positions), np.intp)
 
 
 def _check_options(given: Arguments) -> None:
@@ -144,6 +187,7 @@ def _read_data(given: Arguments) -> _Data:
     y, censored = next(paired), next(paired)
     if x is not None:
         x.require_finite()
+        x = x.without_unused_levels()
     _check_gaps(y)
     sigma = [next(paired) if isinstance(one, Table) else one for one in sigma]
     return _Data(x, y, censored, options._replace(sigma=sigma))

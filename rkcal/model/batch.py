@@ -168,21 +168,32 @@ class _Compiled(_BlockBatch):
 
         constraint, points = process.constraint, len(process.points)
         constrained = isinstance(constraint, LinearConstraint)
-        K = out if out.flags.c_contiguous and not constrained else np.empty((len(out), points, points))
+        in_place = out.flags.c_contiguous and not constrained and not process.shares_sites
+        K = out if in_place else np.empty((len(out), points, points))
         geomeans = np.empty(len(out))
         sizes = np.ones(len(tau)) if constrained else tau.copy()
         kernel, inputs = COMPILED_KERNELS.index(process.kernel.name), np.array(process.points.T, order="C")
+        categorical = np.array(process.categorical)
         build = partial(
-            entries.discrepancies, kernel, process.rational, process.nugget, inputs, process.n_sites
+            entries.discrepancies,
+            kernel,
+            process.rational,
+            process.nugget,
+            inputs,
+            categorical,
+            process.n_sites,
         )
         self._spread(build, np.array(theta, order="C"), sizes, K, geomeans)
         if constrained:
-            sites = np.empty(out.shape)
+            sites = np.empty((len(out), process.n_sites, process.n_sites))
             self._spread(
                 partial(entries.condition_each, np.array(constraint.directions, order="C")), K, sites
             )
-            np.multiply(sites, tau[:, None, None] ** 2, out=out)
-        elif K is not out:
+            K = sites * tau[:, None, None] ** 2
+        if process.shares_sites:
+            site = process.site_of_value
+            out[...] = K[:, np.maximum.outer(site, site), np.minimum.outer(site, site)]
+        elif not in_place:
             out[...] = K
         return geomeans
 
@@ -211,10 +222,7 @@ def is_compilable(problem: Problem) -> bool:
     """Whether Numba can build this problem's dense matrices."""
     from rkcal.compiled import JIT_ENABLED
 
-    return JIT_ENABLED and all(
-        process.kernel in KERNELS.values() and not process.shares_sites
-        for process in problem.processes.values()
-    )
+    return JIT_ENABLED and all(process.kernel in KERNELS.values() for process in problem.processes.values())
 
 
 def _quickest(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 from rkcal.core.chat import c_hat
 from rkcal.core.kernels import LOG_HUGE, Kernel, log_theta_gradient, squared_distances
 from rkcal.model.constraints import AtNewPoints, Constraint
@@ -23,11 +23,24 @@ class Process:
     rational: bool
     nugget: float
     constraint: Constraint
+    categorical: Mask  # the inputs that add [c ≠ c′]/θ² to d²
     floor: float = 0.0  # off the sites, s(x) is held above this share of its least value on them
 
     @cached_property
     def shares_sites(self) -> bool:
         return not np.array_equal(self.site_of_value, np.arange(self.n_sites))
+
+    def squared_distances(self, a: Array, b: Array, theta: Array) -> Array:
+        """d² between each row of `a` and each row of `b`."""
+        if not self.categorical.any():
+            return squared_distances(a, b, theta)
+        numeric = ~self.categorical
+        d2 = np.zeros((len(a), len(b)))
+        if numeric.any():
+            d2 = squared_distances(a[:, numeric], b[:, numeric], theta[numeric])
+        for j in np.flatnonzero(self.categorical):
+            d2 += (a[:, j, None] != b[:, j]) / theta[j] ** 2
+        return d2
 
     def for_values(self, keep: Index) -> Self:
         """The same process for some of its values, on only the sites that those need."""
@@ -110,7 +123,7 @@ class ProcessCovariance:
     def __init__(self, process: Process, theta: Array) -> None:
         self.process = process
         self.theta = theta
-        self.R = process.kernel.value(squared_distances(process.points, process.points, theta))
+        self.R = process.kernel.value(process.squared_distances(process.points, process.points, theta))
         self.R[np.diag_indices(len(self.R))] += process.nugget
         self._scaling = (_RationalScaling if process.rational else _StationaryScaling)(process, self.R)
         self._constrained = process.constraint.apply(self._scaling.K, process.n_sites)
@@ -126,14 +139,25 @@ class ProcessCovariance:
             membership = np.eye(self.process.n_sites)[self.process.site_of_value]
             K_bar = membership.T @ K_bar @ membership
         R_bar = self._scaling.pullback(self._constrained.pullback(K_bar))
-        d2 = squared_distances(points, points, self.theta)
-        return log_theta_gradient(points, self.theta, R_bar * self.process.kernel.slope(d2, self.R))
+        d2_bar = R_bar * self.process.kernel.slope(
+            self.process.squared_distances(points, points, self.theta), self.R
+        )
+        gradient = log_theta_gradient(points, self.theta, d2_bar)
+        for j in np.flatnonzero(self.process.categorical):
+            gradient[j] = -2 * d2_bar[points[:, j, None] != points[:, j]].sum() / self.theta[j] ** 2
+        return gradient
 
     def towards(self, new: Array, joint: bool = False) -> AtNewPoints:
         """The covariance of the sites with new points, and the points' own variances (or `joint` matrix)."""
-        cross, sd = self._scaling.towards(squared_distances(self.process.points, new, self.theta))
+        cross, sd = self._scaling.towards(
+            self.process.squared_distances(self.process.points, new, self.theta)
+        )
         if joint:
-            own = self.process.kernel.value(squared_distances(new, new, self.theta)) * sd * sd[:, None]
+            own = (
+                self.process.kernel.value(self.process.squared_distances(new, new, self.theta))
+                * sd
+                * sd[:, None]
+            )
         else:
             own = sd**2
         cross, own = self._constrained.extend(AtNewPoints(cross, own))

@@ -14,10 +14,13 @@ _FLOOR_OF_MEDIAN = 1e-3  # a prior that lies lower still keeps nearly all of its
 
 
 def read_lengths(given: Any, inputs: list[str], sites: Sites) -> Joint:
-    """The prior of θ for each input that varies. By default LogNormal(log(0.5 √p · range), 1)."""
-    ranges = np.ones(len(inputs))
-    ranges[sites.active] = sites.span
-    medians = 0.5 * len(sites.active) ** 0.5 * ranges
+    """The prior of θ for each input that varies. By default LogNormal(log(0.5 √p · range), 1).
+
+    That of a category is LogNormal(0, 1), and it does not count in p.
+    """
+    medians = np.ones(len(inputs))
+    numeric = ~sites.categorical
+    medians[sites.active[numeric]] = 0.5 * numeric.sum() ** 0.5 * sites.span[numeric]
     defaults = [Prior.of("lognormal", np.log(median), 1) for median in medians]
     return positive(read_each(given, inputs, defaults, "theta", "input").take(sites.active), "theta")
 

@@ -1,6 +1,7 @@
 """Where every number lies: parameters in the vector v, and f's values in the stacked vector.
 
-v holds η and then, for each output, β, θ, τ and the noise's parameters. All are in the user's units, and
+v holds η and then, for each output, β, θ, τ and the noise's parameters; and last, the spread of each pooled η.
+All are in the user's units, and
 fixed ones are included. Stored results depend on this order. Every output has a slot for each
 parameter that any output's noise has. Gradients are always *added* at an index,
 so outputs share σ by sharing its index.
@@ -16,6 +17,7 @@ import numpy as np
 
 from rkcal.core import Array, Index, Mask
 from rkcal.priors.joint import Joint
+from rkcal.priors.parameters import Parameters
 from rkcal.priors.prior import Prior
 
 UNUSED = Prior.of("fixed", 0)  # the prior of a slot that its output does not use
@@ -34,9 +36,10 @@ def noise_slots(names_by_output: Iterable[Sequence[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in names_by_output for name in names))
 
 
-def joined_priors(eta: Joint, outputs: Iterable[OutputPriors]) -> Joint:
+def joined_priors(eta: Parameters, outputs: Iterable[OutputPriors]) -> Joint:
     """The prior of all of v."""
-    return Joint.of([eta, *(part for output in outputs for part in output)])
+    spreads = [spread for grouping in eta.groupings for spread in grouping.spreads]
+    return Joint.of([eta.priors, *(part for output in outputs for part in output), *spreads])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,7 @@ class Layout:
     outputs: tuple[OutputIndices, ...]
     free: Index  # all that are not fixed
     integrated: Index  # β, if its prior is flat, so that it can be integrated out exactly
+    spreads: Index  # of the pooled η
 
     @classmethod
     def of(
@@ -73,6 +77,7 @@ class Layout:
         n_lengths: int,
         noise_names: Sequence[tuple[str, ...]],
         shares_sigma: bool,
+        integrate: bool = True,
     ) -> Self:
         """The layout of `joined_priors`. `noise_names` has the names of each output's noise parameters."""
         end = n_eta
@@ -93,8 +98,9 @@ class Layout:
                 OutputIndices(beta, theta, tau, np.array([slots[name] for name in names]), names, slots)
             )
         beta = np.concatenate([output.beta for output in outputs])
-        flat = all(priors.each[i].family == "flat" for i in beta)
-        return cls(end, slice(0, n_eta), tuple(outputs), priors.free, beta if flat else beta[:0])
+        flat = integrate and all(priors.each[i].family == "flat" for i in beta)
+        spreads = allocate(len(priors) - end)
+        return cls(end, slice(0, n_eta), tuple(outputs), priors.free, beta if flat else beta[:0], spreads)
 
     @cached_property
     def is_free(self) -> Mask:
@@ -132,8 +138,8 @@ class Layout:
 
     @cached_property
     def hyper(self) -> Index:
-        """The free hyperparameters: θ, τ and those of the noise. All are positive."""
-        every = np.concatenate([self.theta.ravel(), self.tau, *self.noise.values()])
+        """The free hyperparameters: θ, τ, those of the noise, and the spreads. All are positive."""
+        every = np.concatenate([self.theta.ravel(), self.tau, *self.noise.values(), self.spreads])
         return np.intersect1d(self.free, every)
 
     @cached_property

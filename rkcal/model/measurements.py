@@ -62,11 +62,13 @@ def scale_of(values: Array) -> float:
 def sites_of(x: Table | None, y: Table, keep_close_rows: bool) -> Sites:
     """The distinct rows of x, as `find_sites` groups them. An experiment without inputs has one site."""
     if x is not None:
-        return find_sites(x.values, keep_close_rows)
+        return find_sites(x.values, keep_close_rows, x.categorical)
     return Sites(
         rows=np.empty((1, 0)),
         of_row=np.zeros(len(y.values), np.intp),
+        varying=np.empty(0, np.intp),
         active=np.empty(0, np.intp),
+        categorical=np.empty(0, bool),
         low=np.empty(0),
         span=np.empty(0),
     )

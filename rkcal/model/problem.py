@@ -14,10 +14,13 @@ from rkcal.core.sites import Sites, find_sites
 from rkcal.core.transforms import Transform
 from rkcal.model.constraints import Constraint, Scaled
 from rkcal.model.discrepancy import Process
+from rkcal.model.groups import Population
 from rkcal.model.layout import Layout, OutputIndices, Stacking, spans
 from rkcal.model.measurements import Measurements
+from rkcal.model.noise.by_level import NoiseByLevel
 from rkcal.model.noise.interface import NO_LEVEL, Noise
 from rkcal.model.trend import Trend
+from rkcal.priors.groups import Scale
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.interface import NO_COVARIANCE, Response, Simulator
@@ -101,7 +104,32 @@ class Problem:
             n_lengths=len(self.sites.active) if self.processes else 0,
             noise_names=[noise.names for noise in self.noises],
             shares_sigma=self.shares_sigma,
+            integrate=not self.grouped,
         )
+
+    @property
+    def grouped(self) -> bool:
+        """Whether η or σ has a value for each level of some column."""
+        return bool(self.parameters.groupings) or isinstance(self.noises[0], NoiseByLevel)
+
+    @cached_property
+    def populations(self) -> list[Population]:
+        """Those of the pooled η, and then those of each output's pooled σ."""
+        names, each = self.parameters.names, self.priors.each
+        pooled = [grouping for grouping in self.parameters.groupings if grouping.pooled]
+        found = [
+            Population(
+                names[one.centre], one.column, one.levels, one.centre, spread, Scale.of(each[one.levels[0]])
+            )
+            for one, spread in zip(pooled, self.layout.spreads.tolist(), strict=True)
+        ]
+        for output in self.outputs:
+            if isinstance(output.noise, NoiseByLevel) and output.noise.pooled[0]:
+                name = f"sigma[{output.name}]" if len(self.outputs) > 1 else "sigma"
+                levels, (centre, spread) = output.indices.noise[:-2], output.indices.noise[-2:].tolist()
+                column = int(output.noise.column[0])
+                found.append(Population(name, column, levels, centre, spread, Scale.of(each[levels[0]])))
+        return found
 
     @cached_property
     def stacking(self) -> Stacking:
@@ -147,6 +175,11 @@ class Problem:
     def latent(self) -> bool:
         return any(noise.latent for noise in self.noises)
 
+    @property
+    def refines_noise(self) -> bool:
+        """Whether a noise's working form depends on the fit."""
+        return self.latent or self.uses_level
+
     @cached_property
     def given_reality(self) -> Self:
         """The problem in which the latent outputs' `means` stand for exact draws of reality."""
@@ -183,7 +216,7 @@ class Problem:
 
     @property
     def inputs(self) -> list[str]:
-        """The names of the inputs that vary."""
+        """The names of the inputs that the discrepancy varies with."""
         return [] if self.x is None else [self.x.names[j] for j in self.sites.active]
 
     @cached_property
@@ -275,10 +308,11 @@ def build_processes(
     """Each output's discrepancy. An orthogonal constraint depends on η, so it is set when inference starts."""
     if options.form is None:
         return {}
-    own = find_sites(sites.rows)
+    own = find_sites(sites.rows[:, sites.active], categorical=sites.categorical)
     whole = Process(
         kernel=options.kernel,
-        points=sites.scaled(own.rows),
+        points=(own.rows - sites.low) / sites.span,
+        categorical=sites.categorical,
         n_sites=len(own.rows),
         site_of_value=own.of_row,
         floor=options.floor,

@@ -1,6 +1,7 @@
 """Priors whose numbers have units, as plain numbers in the units of the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,14 @@ import pandas as pd
 from rkcal._tables import Table
 from rkcal._tables.units import converted
 from rkcal._tables.wrappers import unwrap
+from rkcal.priors.groups import Per
 from rkcal.priors.reading import by_name, is_listed
 
 
 def has_unit(given: object) -> bool:
     """Whether there is a quantity anywhere in a prior, or in a list or dict of priors."""
+    if isinstance(given, Per):
+        return has_unit(given.prior)
     if isinstance(given, Mapping):
         return any(map(has_unit, given.values()))
     if isinstance(given, list | tuple | pd.Series):
@@ -24,6 +28,8 @@ def in_unit_of(given: object, name: str, data: Table, column: int, difference: b
     """The prior `name` in the same form, with each quantity as a number in the unit of a column of `data`."""
     if not has_unit(given):
         return given
+    if isinstance(given, Per):
+        return replace(given, prior=in_unit_of(given.prior, name, data, column, difference))
     if isinstance(given, Mapping | pd.Series):
         return {key: in_unit_of(one, name, data, column, difference) for key, one in given.items()}
     if isinstance(given, list | tuple):

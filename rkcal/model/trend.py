@@ -8,7 +8,7 @@ import numpy as np
 
 from rkcal._feedback import check_choice
 from rkcal._tables import Table, read_table
-from rkcal.core import Array, Index
+from rkcal.core import Array
 from rkcal.core.sites import Sites
 from rkcal.simulators.own_types import choices
 from rkcal.simulators.row_order import in_row_order
@@ -52,10 +52,11 @@ class Trend:
 @dataclass(frozen=True, eq=False)
 class _LinearBasis:
     intercept: bool
-    columns: Index  # the inputs that have a slope
+    slopes: tuple[tuple[int, float | None], ...]  # each one's input, and for a category the code of its level
 
     def __call__(self, rows: Array) -> Array:
-        return np.hstack([np.ones((len(rows), int(self.intercept))), rows[:, self.columns]])
+        columns = [rows[:, j] if code is None else rows[:, j] == code for j, code in self.slopes]
+        return np.column_stack([np.ones((len(rows), int(self.intercept))), *columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,14 @@ def read_trend(trend: Any, x: Table | None, sites: Sites) -> Trend:
     check_choice("trend", trend, [None, "constant", "linear"], also="a function that returns the basis")
     columns = sites.active if trend == "linear" else sites.active[:0]
     terms: list[str | int] = [] if trend is None else ["intercept"]
-    if x is not None:
-        terms.extend(x.names[j] for j in columns)
-    return Trend(trend, _LinearBasis(trend is not None, columns), terms, np.eye(len(terms)))
+    slopes: list[tuple[int, float | None]] = []
+    for j in columns.tolist():
+        assert x is not None
+        category = x.categories.get(j)
+        if category is None or category.boolean:
+            terms.append(x.names[j])
+            slopes.append((j, None))
+        else:  # an offset for each level but the first
+            terms.extend(f"{x.names[j]}[{text}]" for text in category.texts[1:])
+            slopes.extend((j, code) for code in category.codes[1:])
+    return Trend(trend, _LinearBasis(trend is not None, tuple(slopes)), terms, np.eye(len(terms)))

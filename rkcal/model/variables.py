@@ -5,10 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rkcal._labelled import storable
 from rkcal.core import Array, Index, Mask
+from rkcal.model.noise.by_level import CENTRE, NoiseByLevel
 from rkcal.model.problem import Problem
 
 Coords = dict[str, list[str | int]]  # the labels of each axis, by its name
+
+# Those of a posterior's own variables and axes.
+RESERVED_NAMES = frozenset(
+    [
+        *("chain", "draw", "parameter", "output", "input", "term", "pooled"),
+        *(
+            "eta",
+            "mu",
+            "beta",
+            "nu",
+            "tau",
+            "theta",
+            "spread",
+            "sigma",
+            CENTRE,
+            "kappa",
+            "df",
+            "length",
+            "dispersion",
+        ),
+    ]
+)
 
 
 class Labelled(NamedTuple):
@@ -27,6 +51,7 @@ class Variable:
     def columns(self, name: str) -> dict[str, Array]:
         """The values of each free element, under the label that ArviZ gives it."""
         found = {}
+        name = "sigma" if name == CENTRE else name
         for position in np.ndindex(self.free.shape):
             if self.free[position]:
                 labels = [str(axis[i]) for axis, i in zip(self.coords.values(), position, strict=True)]
@@ -36,7 +61,20 @@ class Variable:
 
 def eta_labels(problem: Problem) -> list[str | int]:
     names = problem.parameters.names
-    return list(names) if problem.parameters.named else list(range(len(names)))
+    return (
+        list(names) if problem.parameters.named or problem.parameters.groupings else list(range(len(names)))
+    )
+
+
+def level_coords(problem: Problem, column: int) -> Coords:
+    """The axis of a category's levels. It has the column's name, unless a file or a posterior cannot hold that."""
+    assert problem.x is not None
+    category = problem.x.categories[column]
+    dimension = storable(problem.x.names[column])
+    while dimension in RESERVED_NAMES or dimension in problem.parameters.single.names:
+        dimension += "_level"
+    whole = category.numeric and not category.boolean and all(isinstance(one, int) for one in category.labels)
+    return {dimension: list(category.labels if whole else category.texts)}  # type: ignore[arg-type]
 
 
 def labelled_indices(problem: Problem) -> dict[str, Labelled]:
@@ -56,7 +94,17 @@ def labelled_indices(problem: Problem) -> dict[str, Labelled]:
         found["beta"] = by_output(layout.beta, {"term": trend.terms})
     found["tau"] = by_output(layout.tau, {})
     found["theta"] = by_output(layout.theta, {"input": list(problem.inputs)})
-    found |= {name: by_output(indices, {}) for name, indices in layout.noise.items()}
+    noise = problem.noises[0]
+    if isinstance(noise, NoiseByLevel):
+        levels = np.array([output.indices.noise[: len(noise.codes)] for output in problem.outputs])
+        found["sigma"] = by_output(levels, level_coords(problem, int(noise.column[0])))
+        if noise.pooled[0]:
+            found[CENTRE] = by_output(layout.noise[CENTRE], {})
+    else:
+        found |= {name: by_output(indices, {}) for name, indices in layout.noise.items()}
+    if problem.populations:
+        spreads = np.array([one.spread for one in problem.populations])
+        found["spread"] = Labelled(spreads, {"pooled": [one.name for one in problem.populations]})
     if problem.shares_sigma:
         found["sigma"] = Labelled(layout.noise["sigma"][0, ...], {})
     return found

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypedDict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.priors.joint import Joint, JointState
+from rkcal.priors.prior import Prior
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 Shape = tuple[int, ...]
+
+_LEVELS_NAMED = 4  # in a message
 
 
 class ParametersState(TypedDict):
@@ -22,6 +26,33 @@ class ParametersState(TypedDict):
     priors: JointState
     shapes: list[tuple[str, Shape]]
     named: bool
+    requests: list[
+        tuple[int, str | int, list[list[object]]]
+    ]  # the element, its column, and any spread's prior
+
+
+class LevelRequest(NamedTuple):
+    """A `per` or `pooled` whose priors have been read, but which has not yet met x."""
+
+    column: Any
+    spreads: tuple[Prior, ...]  # one if it is pooled, and else none
+
+
+class Grouping(NamedTuple):
+    """One of f's scalars that has a value for each level of a column."""
+
+    element: int  # its index in one experiment's η
+    column: int  # of x
+    levels: Index  # the indices of its values in the whole η. If it is pooled, its centre comes just before.
+    spreads: tuple[Prior, ...]  # one if it is pooled, and else none
+
+    @property
+    def pooled(self) -> bool:
+        return bool(self.spreads)
+
+    @property
+    def centre(self) -> int:
+        return int(self.levels[0]) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +62,16 @@ class Parameters:
     priors: Joint
     shapes: dict[str, Shape]  # of each of f's arguments after x, in the vector's order
     named: bool  # whether f takes them as keywords; if not, it takes one positional argument
+    requests: dict[int, LevelRequest] = field(default_factory=dict)  # by element
+
+    @property
+    def single(self) -> "Parameters":
+        """Those of one experiment, which are what f takes."""
+        return self
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return ()
 
     @property
     def names(self) -> list[str]:
@@ -81,10 +122,94 @@ class Parameters:
 
     def state(self) -> ParametersState:
         """The stored form, ready for JSON."""
-        return {"priors": self.priors.state(), "shapes": list(self.shapes.items()), "named": self.named}
+        requests = [
+            (
+                element,
+                column if isinstance(column, int) else str(column),
+                [prior.state() for prior in spreads],
+            )
+            for element, (column, spreads) in self.requests.items()
+        ]
+        shapes = list(self.shapes.items())
+        return {"priors": self.priors.state(), "shapes": shapes, "named": self.named, "requests": requests}
 
     @classmethod
     def restore(cls, state: ParametersState) -> "Parameters":
         """The parameters that `state` stored."""
         shapes = {name: tuple(shape) for name, shape in state["shapes"]}  # JSON turns tuples into lists
-        return cls(Joint.restore(state["priors"]), shapes, state["named"])
+        requests = {
+            element: LevelRequest(column, tuple(map(Prior.restore, spreads)))
+            for element, column, spreads in state.get("requests", [])
+        }
+        return cls(Joint.restore(state["priors"]), shapes, state["named"], requests)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelParameters(Parameters):
+    """The η of several experiments. Each grouped scalar has become its centre, if pooled, and its levels' values.
+
+    In `priors` a pooled level has its centre's prior, which gives only its range and a place to start.
+    """
+
+    one: Parameters
+    grouped: tuple[Grouping, ...]
+    sources: Index  # for each element, the one in `single` that it is a value of
+    level_names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, one: Parameters, columns: dict[int, int], labels: dict[int, list[str]]) -> "LevelParameters":
+        """`columns` has the column of x for each of `one`'s requests, and `labels` the levels of each such column."""
+        sources: list[int] = []
+        names: list[str] = []
+        grouped = []
+        for element, name in enumerate(one.names):
+            request = one.requests.get(element)
+            if request is None or request.spreads:
+                sources.append(element)
+                names.append(name)
+            if request is not None:
+                own = labels[columns[element]]
+                grouped.append(
+                    Grouping(element, columns[element], len(names) + np.arange(len(own)), request.spreads)
+                )
+                sources += [element] * len(own)
+                names += [f"{name}[{label}]" for label in own]
+        each = [one.priors.each[i] for i in sources]
+        correlation = np.eye(len(each))
+        common = [position for position, element in enumerate(sources) if element not in one.requests]
+        correlation[np.ix_(common, common)] = one.priors.take(np.array(sources)[common]).correlation
+        for grouping in grouped:
+            if grouping.pooled and each[grouping.centre].fixed:
+                about = Prior.of("normal", each[grouping.centre].median, grouping.spreads[0].median)
+                each[grouping.levels[0] : grouping.levels[-1] + 1] = [about] * len(grouping.levels)
+        return cls(
+            Joint(tuple(each), correlation),
+            one.shapes,
+            one.named,
+            one=one,
+            grouped=tuple(grouped),
+            sources=np.array(sources),
+            level_names=tuple(names),
+        )
+
+    @property
+    def single(self) -> Parameters:
+        return self.one
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return self.grouped
+
+    @cached_property
+    def names(self) -> list[str]:  # type: ignore[override]
+        return list(self.level_names)
+
+    def describe(self, eta: Array) -> str:
+        """The common values and the centres come first, and not all levels are named."""
+        in_levels = np.isin(np.arange(len(eta)), np.concatenate([one.levels for one in self.grouped]))
+        order = np.argsort(in_levels, kind="stable")[: len(self.one.priors) + _LEVELS_NAMED]
+        words = [f"{self.names[i] if self.named else f'eta[{self.names[i]}]'}={eta[i]:.6g}" for i in order]
+        return ", ".join(words + (["…"] if len(order) < len(eta) else []))
+
+    def state(self) -> ParametersState:
+        return self.one.state()

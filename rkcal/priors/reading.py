@@ -7,18 +7,20 @@ as "input" or "output".
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
+from rkcal.priors.groups import Per, Pooled, Scale
 from rkcal.priors.joint import Joint
-from rkcal.priors.parameters import Parameters, Shape
+from rkcal.priors.parameters import LevelRequest, Parameters, Shape
 from rkcal.priors.prior import Prior
 
 _ACCEPTED_FORMS = "a (low, high) tuple, a PyMC .dist(), or a number to hold it fixed"
 
+_LEAST_SPREAD = 1e-6  # of its prior's median: a floor that keeps 1/spread² finite
 _BULK = (0.16, 0.84)
 _MOST_DECADES = 20  # that the bulk may span. Gamma(0.1, 0.1) has 7, and Gamma(0.01, 0.01) has 72.
 
@@ -39,10 +41,11 @@ def read_eta(eta: Any) -> Parameters:
         return _read_named_eta(eta)
     if is_listed(eta):
         refuse_bare_pair(eta, "eta", " To hold two parameters fixed, name them in a dict.")
-        joint = Joint.of(_read_searched(entry, f"eta[{i}]")[0] for i, entry in enumerate(eta))
-        return Parameters(joint, {"eta": (len(joint),)}, named=False)
-    joint, shape = _read_searched(eta, "eta")
-    return Parameters(joint, {"eta": shape}, named=False)
+        joint, requests = _joined([_read_searched(entry, f"eta[{i}]") for i, entry in enumerate(eta)])
+        return Parameters(joint, {"eta": (len(joint),)}, False, requests)
+    only = _read_searched(eta, "eta")
+    joint, requests = _joined([only])
+    return Parameters(joint, {"eta": only.shape}, False, requests)
 
 
 def read_each(given: Any, names: Sequence[str], defaults: Sequence[Prior], name: str, kind: str) -> Joint:
@@ -75,6 +78,8 @@ def read_prior(given: Any, name: str) -> tuple[Joint, Shape]:
     """One range, number or PyMC distribution as the prior of its flattened elements, and its shape."""
     if isinstance(given, Joint):
         return given, (len(given),)
+    if isinstance(given, Per):
+        raise TypeError(f"rkcal.per and rkcal.pooled are for eta and sigma themselves, not for {name}.")
     if is_symbolic(given):
         from rkcal.priors.from_pymc import read_distribution  # importing PyMC takes seconds
 
@@ -158,22 +163,67 @@ def _read_range(ends: tuple[float, float], name: str) -> Prior:
     raise ValueError(f"The bounds of {name} need low < high, but are ({low}, {high}). {advice}")
 
 
-def _read_searched(given: object, name: str) -> tuple[Joint, Shape]:
+class _Argument(NamedTuple):
+    """One of f's, after x."""
+
+    priors: Joint
+    shape: Shape
+    requests: list[LevelRequest]  # one if it has a value for each level, and else none
+
+
+def _read_searched(given: object, name: str) -> _Argument:
     """As `read_prior`, for a parameter that the search must find within its prior."""
-    joint, shape = read_prior(given, name)
+    if isinstance(given, Per):
+        joint, shape = read_prior(given.prior, f"the prior in {name}")
+    else:
+        joint, shape = read_prior(given, name)
     for prior in joint.each:
         refuse_diffuse(prior, name)
-    return joint, shape
+    if not isinstance(given, Per):
+        return _Argument(joint, shape, [])
+    if shape:
+        raise ValueError(
+            f"rkcal.per and rkcal.pooled take the prior of one number, but that of {name} has shape {shape}."
+        )
+    centre = joint.each[0]
+    scale = Scale() if centre.fixed else Scale.of(centre)
+    return _Argument(joint, (), [LevelRequest(given.column, read_spreads(given, centre, scale, name))])
+
+
+def read_spreads(given: Per, centre: Prior, scale: Scale, name: str) -> tuple[Prior, ...]:
+    """The prior of a population's sd, alone in a tuple; or nothing unless it is pooled."""
+    if not isinstance(given, Pooled):
+        return ()
+    if given.spread is None:
+        if centre.fixed or not centre.proper:
+            raise ValueError(
+                f"The centre of {name} has a prior without an sd, so rkcal.pooled needs spread=."
+            )
+        spread = Prior.of("halfnormal", 0, scale.sd(centre))
+    else:
+        joint, shape = read_prior(given.spread, f"the spread of {name}")
+        spread = joint.each[0]
+        if shape or spread.low < 0 or spread.high <= 0 or not spread.proper:
+            raise ValueError(
+                f"The spread of {name} needs the proper prior of one positive number, not {spread}. For no spread "
+                "at all, give the parameter a plain prior."
+            )
+    return (spread.within(_LEAST_SPREAD * spread.median),)
+
+
+def _joined(arguments: Sequence[_Argument]) -> tuple[Joint, dict[int, LevelRequest]]:
+    """The prior of all their elements, and the requests by element."""
+    starts = np.cumsum([0, *(len(one.priors) for one in arguments)]).tolist()
+    requests = {
+        start: request for start, one in zip(starts, arguments, strict=False) for request in one.requests
+    }
+    return Joint.of(one.priors for one in arguments), requests
 
 
 def _read_named_eta(eta: Mapping[str, object]) -> Parameters:
     """Parameters that f takes as keywords, from a prior for each keyword."""
     if not all(isinstance(key, str) for key in eta):
         raise TypeError(f"The keys of eta must be the names of f's arguments, not {list(eta)}.")
-    joints = []
-    shapes = {}
-    for key, given in eta.items():
-        joint, shape = _read_searched(given, f"eta[{key!r}]")
-        joints.append(joint)
-        shapes[key] = shape
-    return Parameters(Joint.of(joints), shapes, named=True)
+    arguments = {key: _read_searched(given, f"eta[{key!r}]") for key, given in eta.items()}
+    joint, requests = _joined(list(arguments.values()))
+    return Parameters(joint, {key: one.shape for key, one in arguments.items()}, True, requests)

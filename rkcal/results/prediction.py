@@ -152,7 +152,7 @@ class Predictor:
 
     def _on_tangent(self, posterior: Approximate, chosen: Index) -> _Columns:
         """A column for each chosen draw, with f replaced by its tangent."""
-        offsets = (posterior.flat[chosen] - posterior.centre)[:, self.problem.layout.linearised]
+        offsets = posterior.offsets(chosen)[:, self.problem.layout.linearised]
         coefficients = np.column_stack([np.ones(len(chosen)), offsets]).T
         return _Columns(*(matrix @ coefficients for matrix in self._tangent(posterior)))
 

@@ -51,11 +51,11 @@ def _of_normal(posterior: Approximate, tails: Array) -> dict[str, _Row]:
     with np.errstate(all="ignore"):
         low, high = ((bound - normal.v) / sd for bound in problem.priors.bounds)
     cut = np.flatnonzero((sd > 0) & (stats.norm.cdf(low) + stats.norm.sf(high) > _CUT))
-    reweighted = isinstance(posterior, Reweighted)
-    if not len(cut) and not reweighted:
+    skewed = isinstance(posterior, Reweighted) or any(one.scale.name for one in problem.populations)
+    if not len(cut) and not skewed:
         return rows
     drawn = _of_draws(posterior, tails)
-    if len(cut) > 1 or reweighted:
+    if len(cut) > 1 or skewed:
         return {label: drawn[label] if np.isfinite(row.sd) else row for label, row in rows.items()}
     # One cut has a closed form, for itself; what is correlated with it comes from the draws.
     (i,) = cut

@@ -45,7 +45,7 @@ _NU_CHECKS = 5  # draws at which ν is computed again
 
 def prepared(problem: Problem) -> Problem:
     """With any orthogonal constraint in place, and with working forms that suit the best mode."""
-    if not (problem.latent or problem.uses_level):
+    if not problem.refines_noise:
         return with_constraint(problem.fresh())
     with blas_threads(problem.matrix_size), np.errstate(all="ignore"):
         return find_modes(problem.fresh()).problem.fresh()

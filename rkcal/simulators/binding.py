@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 from rkcal._tables import Table
-from rkcal.core.sites import Sites
+from rkcal.core.sites import Sites, find_sites
 from rkcal.core.transforms import Transform
-from rkcal.priors.reading import Parameters
+from rkcal.priors.parameters import LevelParameters, Parameters
 from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import Simulator
+from rkcal.simulators.levels import LevelFunction, experiments
 from rkcal.simulators.own_types import ALL_FLOATS, OwnTypes
 from rkcal.simulators.probing import checked_function
 from rkcal.simulators.symbolic import SymbolicFunction
@@ -34,6 +35,13 @@ def bind_simulator(f: Any, parameters: Parameters, x: Table | None, y: Table, si
         return NoSimulator(len(y.names))
     if isinstance(f, AbstractEmulator):
         return f._bind(parameters, x, y, sites)
+    if isinstance(parameters, LevelParameters):
+        assert x is not None
+        largest = max((one.rows for one in experiments(parameters, x, x.values)), key=len)
+        own_x = x.take(largest)
+        own_sites = find_sites(own_x.values, keep_close_rows=True, categorical=x.categorical)
+        one = checked_function(f, parameters.single, own_x, y.take(largest), own_sites)
+        return CallableSimulator(LevelFunction.of(one, parameters, x))
     return CallableSimulator(checked_function(f, parameters, x, y, sites))
 
 
@@ -66,7 +74,11 @@ def restore_simulator(
     stored = state.get("own_types", ALL_FLOATS._asdict())
     own_types = OwnTypes(tuple(stored["columns"]), tuple(stored["parameters"]))
     f = _not_handed_back if f is None else f
-    return CallableSimulator(function_type(f, parameters, x, y.names, units=y.units, own_types=own_types))
+    function = function_type(f, parameters.single, x, y.names, units=y.units, own_types=own_types)
+    if isinstance(parameters, LevelParameters):
+        assert x is not None
+        function = LevelFunction.of(function, parameters, x)
+    return CallableSimulator(function)
 
 
 def transformed(simulator: Simulator, transforms: tuple[Transform, ...], parameters: Parameters) -> Simulator:

@@ -1,24 +1,58 @@
 """The simulator that calls the user's own function."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
-from rkcal.core import Array, Mask
+import numpy as np
+
+from rkcal.core import Array, Index, Mask
 from rkcal.simulators.differences import Values
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import NO_PROBES, Probes, Response, Simulator, Tally
-from rkcal.simulators.recording import record, tape_agreement
+from rkcal.simulators.recording import record, record_replay, replay_agreement, tape_agreement
+from rkcal.simulators.replay import Replay
 from rkcal.simulators.traced import TracedResponse
 
 
 class BlackBoxResponse(Response):
     """Calls f for every value, and knows nothing of its gradient."""
 
-    def __init__(self, call: Values) -> None:
+    def __init__(self, call: Values, dependence: Index | None = None) -> None:
         self._call = call
+        self.dependence = dependence
 
     def values(self, eta: Array) -> Array | None:
         return self._call(eta)
+
+
+class _Recording(NamedTuple):
+    rows: Array
+    replay: Replay
+
+
+class ReplayedResponse(Response):
+    """Runs a tape in NumPy, and calls f only to compare the two."""
+
+    def __init__(self, function: Function, recording: _Recording, needed: Mask | bool) -> None:
+        self._function = function
+        self._rows, self.replay = recording
+        self._needed = needed
+        self.dependence = function.dependence(self._rows)
+
+    def agrees_at(self, probes: Probes) -> bool:
+        return replay_agreement(self._function, self._rows, self.replay, np.isfinite(probes.measured)).at(
+            probes
+        )
+
+    def values(self, eta: Array) -> Array | None:
+        values = self.replay(eta[None])[0]
+        if np.isfinite(values[self._needed]).all():
+            return values
+        self._function.tally.fail(self._function.parameters.describe(eta))
+        return None
+
+    def values_at_each(self, etas: Array, size: int) -> Array:
+        return self.replay(etas) if self._needed is False else super().values_at_each(etas, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +64,7 @@ class CallableSimulator(Simulator):
 
     function: Function
     traceable: bool = True  # whether f may be called with a tracer or a PyTensor variable
+    recording: _Recording | None = None
 
     @property
     def tally(self) -> Tally:  # type: ignore[override]
@@ -40,10 +75,16 @@ class CallableSimulator(Simulator):
         return self.function.seconds
 
     def fresh(self) -> Self:
-        return replace(self, function=self.function.fresh())
+        return replace(self, function=self.function.fresh(), recording=None)
 
-    def at(self, rows: Array, needed: Mask | bool = True) -> BlackBoxResponse:
-        return BlackBoxResponse(self.function.guarded(rows, needed))
+    def at(self, rows: Array, needed: Mask | bool = True) -> Response:
+        if self.recording is not None and self.recording.rows is rows:
+            return ReplayedResponse(self.function, self.recording, needed)
+        return BlackBoxResponse(self.function.guarded(rows, needed), self.function.dependence(rows))
+
+    def replayed(self, rows: Array) -> Self:
+        replay = record_replay(self.function, rows) if self.traceable else None
+        return self if replay is None else replace(self, recording=_Recording(rows, replay))
 
     def differentiated(self, rows: Array, needed: Mask | bool = True, probes: Probes = NO_PROBES) -> Response:
         tape = record(self.function, rows) if self.traceable else None

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rkcal.core import Array, Mask
+from rkcal.core import Array, Index, Mask
 from rkcal.priors.joint import Joint
 
 # From η to f's stacked values, or to None where f fails.
@@ -53,6 +53,31 @@ class Differences:
         """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
         columns = [self._slope(f, eta, values, j, self.steps[j]) for j in self.priors.free]
         return np.array(columns).reshape(len(columns), len(values)).T
+
+    def by_level(
+        self, f: Callable[[Array, int], Array], eta: Array, values: Array, dependence: Index
+    ) -> Array:
+        """The derivative of each value in the elements of η that it depends on, in the shape of `dependence`.
+
+        No value depends on two levels of one parameter, so all of those move at once. `f` takes an η in each row.
+        """
+        low, high = self.priors.bounds
+        slopes = np.zeros(dependence.shape)
+        roomier = np.where(high - eta > eta - low, 1, -1)
+        for slope, elements in zip(slopes.T, dependence.T, strict=True):
+            if self.priors.each[elements[0]].fixed:
+                continue
+            ends = np.tile(eta, (2, 1))
+            ends[:, elements] = np.clip(eta + np.outer([1, -1], roomier * self.steps), low, high)[:, elements]
+            found = np.full((2, len(values)), np.nan)
+            found[0] = f(ends[:1], len(values))[0]
+            if self.central or (np.isfinite(values) & ~np.isfinite(found[0])).any():
+                found[1] = f(ends[1:], len(values))[0]
+            works = np.isfinite(found)
+            rise = np.subtract(*np.where(works, found, values))
+            run = np.subtract(*np.where(works, ends[:, elements], eta[elements]))
+            np.divide(rise, run, out=slope, where=run != 0)
+        return slopes
 
     def tuned(self, f: Values, eta: Array, values: Array, observed: Mask, negligible: float) -> Self:
         """Shrink each step until the derivative stops settling: a solver's noise needs a long one.

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from rkcal._feedback import listing
 from rkcal._tables import Table
 from rkcal._tables.units import Unit
-from rkcal.core import Array, Mask
+from rkcal.core import Array, Index, Mask
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.differences import Values
 from rkcal.simulators.interface import Tally
@@ -51,19 +52,34 @@ class Function:
         """
         return self._call(rows, eta, self.own_types)
 
-    def _call(self, rows: Array, eta: Any, own_types: OwnTypes) -> object:
+    def _call(self, rows: Array, eta: Any, own_types: OwnTypes, x: Any = None) -> object:
+        """`x` is the rows in the user's form, if that is at hand."""
         vector = eta.copy() if isinstance(eta, np.ndarray) else eta
         arguments, keywords = self.parameters.arguments(vector, own_types.parameters)
-        x = None if self.x is None else self.x.like(rows, own_types.columns)
+        if x is None and self.x is not None:
+            x = self.x.like(rows, own_types.columns)
         return in_row_order(self.f(x, *arguments, **keywords), rows, self.x)
+
+    def _on(self, rows: Array) -> Callable[[Array], object]:
+        """`raw` on fixed rows. A frame of labels is far quicker to copy than to build."""
+        x = self.x
+        if x is None or x.form != "pandas" or not x.categories:
+            return partial(self.raw, rows)
+        frame: Any = cache(lambda: x.like(rows, self.own_types.columns))
+        return lambda eta: self._call(rows, eta, self.own_types, frame().copy())
 
     def traced(self, rows: Array, eta: Traced) -> object:
         """Whatever f returns, with its arithmetic recorded on the tape of `eta`."""
         return self.raw(rows, eta)
 
+    def dependence(self, rows: Array) -> Index | None:
+        """As `Response.dependence`."""
+        return None
+
     def strict(self, rows: Array) -> Callable[[Array], Array]:
         """The map from η to f's (rows, outputs) matrix. It lets errors through."""
-        return lambda eta: as_columns(self.raw(rows, eta), len(rows), self.outputs, self.units).values
+        raw = self._on(rows)
+        return lambda eta: as_columns(raw(eta), len(rows), self.outputs, self.units).values
 
     def guarded(self, rows: Array, needed: Mask | bool = True) -> Values:
         """The map from η to f's stacked values.
@@ -92,6 +108,9 @@ class Function:
 
 class UntriedFunction(Function):
     """An f that is too costly to try out first, so that each call finds the types that f needs."""
+
+    def _on(self, rows: Array) -> Callable[[Array], object]:
+        return partial(self.raw, rows)
 
     def raw(self, rows: Array, eta: object) -> object:
         errors = []

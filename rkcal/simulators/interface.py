@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from rkcal._interrupts import check_interrupt
-from rkcal.core import Array, Mask
+from rkcal.core import Array, Index, Mask
 from rkcal.simulators.differences import Differences
 
 # The covariance of an f that has no error of its own. Its size is 0.
@@ -53,6 +53,9 @@ class Tally:
 class Response(ABC):
     """f on fixed rows, as a function of the vector η, fixed elements included."""
 
+    # Where η has levels: the index in η of each of f's own parameters, as (stacked value, parameter).
+    dependence: Index | None = None
+
     @abstractmethod
     def values(self, eta: Array) -> Array | None:
         """The stacked values; None, and counted in the tally, where f fails."""
@@ -72,7 +75,12 @@ class Response(ABC):
 
     def jacobian(self, eta: Array, values: Array, differences: Differences) -> Array:
         """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
-        return differences.jacobian(self.values, eta, values)
+        if self.dependence is None:
+            return differences.jacobian(self.values, eta, values)
+        slopes = differences.by_level(self.values_at_each, eta, values, self.dependence)
+        jacobian = np.zeros((len(values), len(eta)))
+        np.put_along_axis(jacobian, self.dependence, slopes, axis=1)
+        return jacobian[:, differences.priors.free]
 
     def values_at_each(self, etas: Array, size: int) -> Array:
         """`values`, which has this size, for each row of `etas`. A row is NaN where f fails."""
@@ -125,6 +133,10 @@ class Simulator(ABC):
         This may compile.
         """
         return self.at(rows, needed)
+
+    def replayed(self, rows: Array) -> Self:
+        """A copy whose responses on these rows run a tape of f in NumPy, if f can be traced. `fresh` undoes that."""
+        return self
 
     def as_black_box(self) -> Self:
         """A `fresh` copy that gives f nothing but numbers, and whose responses agree with f everywhere."""

@@ -1,7 +1,8 @@
 """Which of a function's arguments get the user's own integer or boolean type.
 
 All are floats unless the function cannot work with them, since `x ** -2` and `np.zeros_like(x)` need floats
-as much as `offsets[run]` and `range(n)` need integers.
+as much as `offsets[run]` and `range(n)` need integers. A category is the other way round: one of numbers or booleans
+is handed over as floats only if the function cannot work with its own type.
 """
 
 import functools
@@ -32,11 +33,21 @@ def typed_columns(x: Table | None) -> tuple[int, ...]:
     """The columns that the user gave as integers or booleans."""
     if x is None:
         return ()
-    return tuple(j for j, own_type in enumerate(x.own_types) if own_type != "float")
+    return tuple(j for j, own_type in enumerate(x.own_types) if own_type != "float" and j not in x.categories)
 
 
 def choices(x: Table | None, whole_numbers: Sequence[str] = ()) -> list[OwnTypes]:
-    """The ways to call a function: first with floats alone, and last with all of the user's own types."""
+    """The ways to call a function: first with floats for all but categories."""
+    plain = _choices_among_numbers(x, whole_numbers)
+    categories = OwnTypes(() if x is None else tuple(j for j, one in x.categories.items() if one.numeric))
+    if not categories.columns:
+        return plain
+    first, *others = [choice.joined(categories) for choice in plain]
+    return [first, *plain, *others]
+
+
+def _choices_among_numbers(x: Table | None, whole_numbers: Sequence[str]) -> list[OwnTypes]:
+    """First with floats alone, and last with all of the user's own types."""
     columns = typed_columns(x)
     if columns and x is not None and x.form == "matrix":  # an array has only one type
         singles = [OwnTypes(columns)]

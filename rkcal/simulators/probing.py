@@ -65,8 +65,7 @@ def checked_function(
         if not bad.any():
             if x is not None and not np.array_equal(x.values, sites.rows):
                 _check_rows_are_independent(function, x.values, sites, eta, values)
-            _check_floats_change_nothing(function, sites.rows, eta, values)
-            return function
+            return _with_sound_types(function, sites.rows, eta, values)
         row = y.index[bad[sites.of_row].any(axis=1).argmax()]
         failures.append(_Failure(f"at {where} it returned NaN or inf for row {row}", None))
     raise ValueError(
@@ -120,11 +119,30 @@ def untallied(function: Function, rows: Array, needed: bool) -> Callable[[Array]
     return matrix
 
 
+def _with_sound_types(function: Function, rows: Array, eta: Array, values: Array) -> Function:
+    """Booleans become floats if f then gives other `values`, as it does where it adds two or fills their like."""
+    categories = {} if function.x is None else function.x.categories
+    own_types = function.own_types
+    others = tuple(j for j in own_types.columns if j not in categories or not categories[j].boolean)
+    if others != own_types.columns:
+        on_floats = replace(function, own_types=own_types._replace(columns=others))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about a call that the user did not ask for
+            other = untallied(on_floats, rows, needed=True)(eta)
+        if other is not None and not np.allclose(other, values):
+            function, values = on_floats, other
+    _check_floats_change_nothing(function, rows, eta, values)
+    return function
+
+
 def _check_floats_change_nothing(function: Function, rows: Array, eta: Array, values: Array) -> None:
     """Warn if f, which gave `values`, gives others when x has all of the user's own types."""
     x = function.x
-    columns = typed_columns(x)
-    if x is None or columns == function.own_types.columns:
+    if x is None:
+        return
+    booleans = [j for j, category in x.categories.items() if category.boolean]
+    columns = tuple(sorted({*typed_columns(x), *booleans, *function.own_types.columns}))
+    if columns == function.own_types.columns:
         return
     typed = replace(function, own_types=function.own_types._replace(columns=columns))
     with warnings.catch_warnings():

@@ -41,6 +41,9 @@ class TransformedSimulator(Simulator):
     def fresh(self) -> Self:
         return replace(self, inner=self.inner.fresh())
 
+    def replayed(self, rows: Array) -> Self:
+        return replace(self, inner=self.inner.replayed(rows))
+
     def as_black_box(self) -> Self:
         return replace(self, inner=self.inner.as_black_box())
 
@@ -78,6 +81,7 @@ class _TransformedResponse(Response):
         self.inner = inner
         self.rows = rows
         self.needed = needed
+        self.dependence = inner.dependence
 
     @property
     def untransformed(self) -> Response:

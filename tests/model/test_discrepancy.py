@@ -17,7 +17,17 @@ def test_covariance_and_its_gradient_match_the_dense_formulas(kernel, rational, 
     quadrature = (nodes, G) if constraint == "orthogonal" else None
     points = np.vstack([sites, nodes]) if quadrature else sites
     found = ProcessCovariance(
-        Process(KERNELS[kernel], points, 9, np.arange(9), rational, 1e-6, CONSTRAINTS[constraint](G)), theta
+        Process(
+            KERNELS[kernel],
+            points,
+            9,
+            np.arange(9),
+            rational,
+            1e-6,
+            CONSTRAINTS[constraint](G),
+            np.zeros(points.shape[1], bool),
+        ),
+        theta,
     )
 
     def expected(theta):

@@ -16,6 +16,7 @@ from rkcal.core import Array, Index
 from rkcal.core.sites import Sites
 from rkcal.core.transforms import TRANSFORMS, Transform
 from rkcal.model.measurements import Measurements
+from rkcal.model.noise.by_level import NoiseByLevel
 from rkcal.model.noise.correlated import Correlated, CorrelatedNoise
 from rkcal.model.noise.counts import NegativeBinomial, NegativeBinomialNoise, Poisson, PoissonNoise
 from rkcal.model.noise.interface import Noise
@@ -25,6 +26,7 @@ from rkcal.model.noise.proportional import Proportional, ProportionalNoise
 from rkcal.model.noise.request import FIXED_AT_ONE, ChosenNoise, NoiseRequest, OutputData, Shared
 from rkcal.model.noise.scaled import CensoredNormal, StudentNoise, StudentT
 from rkcal.model.quantities import in_unit_of
+from rkcal.priors.groups import Per
 from rkcal.priors.prior import Prior
 from rkcal.priors.reading import by_name, is_listed, refuse_bare_pair
 
@@ -32,6 +34,7 @@ NOISES: dict[str, type[Noise]] = {
     noise.kind: noise
     for noise in (
         NormalNoise,
+        NoiseByLevel,
         KnownErrors,
         ExactData,
         CensoredNormal,
@@ -60,6 +63,8 @@ class Normal(NoiseRequest):
         measured = data.measured
         if data.censoring.any():
             return ChosenNoise(*CensoredNormal.of(data))
+        if isinstance(data.sigma, Per):
+            return NoiseByLevel.of(data)
         if isinstance(data.sigma, Table):
             if data.sigma.values[measured.rows].any():
                 return ChosenNoise(KnownErrors(measured, data.sigma.values[:, 0]), FIXED_AT_ONE)
@@ -101,6 +106,7 @@ class NoiseOptions(NamedTuple):
             raise ValueError("rkcal.shared takes one prior, for the one sigma of all outputs.")
         for request, name, given in zip(requests, names, each, strict=True):
             _check_combination(request, name, given, shares)
+        _check_levels_alike(each, shares)
         return cls(requests, transforms, each, shares)
 
     @property
@@ -127,10 +133,28 @@ def _check_combination(request: NoiseRequest, transform: str | None, sigma: obje
             f"noise={request.name!r} cannot be combined with a sigma for each row. Give one sigma, or "
             "the whole covariance as rkcal.noise.Known."
         )
+    if isinstance(sigma, Per) and not isinstance(request, Normal):
+        raise ValueError(
+            f"noise={request.name!r} cannot be combined with a sigma from rkcal.per or rkcal.pooled. Use one sigma, "
+            "or noise='normal', with transform='log' if the errors are relative."
+        )
     if _is_zero(sigma) and not request.takes_zero_sigma:
         raise ValueError(
             f"noise={request.name!r} cannot be combined with sigma=0, which means that there is no noise. "
             "Drop one of them."
+        )
+
+
+def _check_levels_alike(sigmas: list[Any], shares: bool) -> None:
+    kinds = {(type(one), str(one.column)) if isinstance(one, Per) else None for one in sigmas}
+    if shares and kinds != {None}:
+        raise ValueError(
+            "rkcal.shared cannot be combined with a sigma from rkcal.per or rkcal.pooled. Drop one of them."
+        )
+    if len(kinds) > 1:
+        raise ValueError(
+            "A sigma from rkcal.per or rkcal.pooled must be of one kind, on one column, for all outputs. Only its "
+            "priors may differ between them."
         )
 
 
@@ -247,7 +271,13 @@ def read_censoring(censored: Any, y: Table) -> Table:
 
 
 def choose_noises(
-    options: NoiseOptions, x: Table | None, y: Table, censored: Table, sites: Sites, has_discrepancy: bool
+    options: NoiseOptions,
+    x: Table | None,
+    y: Table,
+    censored: Table,
+    sites: Sites,
+    has_discrepancy: bool,
+    grouped_by: Index,
 ) -> list[ChosenNoise]:
     """Each output's noise. The rows of all the tables are paired."""
     outputs = []
@@ -260,7 +290,7 @@ def choose_noises(
             _check_censoring(censoring, request, sigma, y.title(column))
         if isinstance(sigma, Table):
             _check_errors(sigma.take(measured.rows))
-        outputs.append(OutputData(measured, x, y, column, sigma, censoring, has_discrepancy))
+        outputs.append(OutputData(measured, x, y, column, sigma, censoring, has_discrepancy, grouped_by))
     first = options.requests[0]
     if isinstance(first, Known) and all(one is first for one in options.requests):
         return first._bind_all(outputs, list(range(len(outputs))))
@@ -278,6 +308,10 @@ def _check_censoring(censoring: Index, request: NoiseRequest, sigma: object, out
         )
     if _is_zero(sigma):
         raise ValueError("censored cannot be combined with sigma=0. Give a small sigma, or use sigma=None.")
+    if isinstance(sigma, Per):
+        raise ValueError(
+            "censored cannot be combined with a sigma from rkcal.per or rkcal.pooled. Use one sigma."
+        )
     if censoring.all():
         raise ValueError(f"Every reading of {output} is censored, so they cannot fix its size.")
 

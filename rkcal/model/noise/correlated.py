@@ -1,13 +1,14 @@
 """Normal errors that are correlated between rows: along one input, or by a covariance that the user knows."""
 
 from abc import ABC
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rkcal._feedback import listing
+from rkcal._tables import Table
 from rkcal.core import Array, Index
 from rkcal.model.noise.interface import (
     NO_LEVEL,
@@ -36,13 +37,16 @@ _LARGEST_EXPONENT = 200  # beyond it a correlation would be subnormal, and those
 class Correlated(NoiseRequest):
     """Normal errors with the covariance σ² exp(−|Δt| / length): AR(1), at any spacing.
 
+    The levels of a column that `per` or `pooled` names have independent errors. So have those of any category, if
+    their times coincide.
+
     Parameters
     ----------
     length
         The prior of the correlation length, in t's unit. By default LogNormal with an sd of 1.5, whose median
         is half the geometric mean of t's range and its median spacing.
     along
-        The name of the column t, or its position. It is needed if x has several.
+        The name of the column t, or its position. It is needed if x has several that are not categories.
     """
 
     length: Any = None
@@ -53,29 +57,34 @@ class Correlated(NoiseRequest):
     def _bind(self, data: OutputData) -> ChosenNoise:
         if data.x is None:
             raise ValueError("noise='correlated' is correlated along an input, but x is None.")
-        column, measured = self._column(data.x.names), data.measured
-        t = measured.inputs[measured.site_of_row, column]
-        distinct, counts = np.unique(t, return_counts=True)
-        if counts.max() > 1 or len(t) < 2:
+        column, measured = self._column(data.x), data.measured
+        inputs = measured.inputs[measured.site_of_row]
+        t, within = inputs[:, column], data.grouped_by
+        if len(np.unique(inputs[:, [*within, column]], axis=0)) < len(t):
+            within = np.flatnonzero(data.x.categorical)
+        _, of_row, counts = np.unique(
+            inputs[:, [*within, column]], axis=0, return_inverse=True, return_counts=True
+        )
+        if counts.max() > 1 or not np.ptp(t):
             raise ValueError(
                 f"noise='correlated' needs a different {data.x.names[column]} in each row, but "
-                f"{data.rows(np.flatnonzero(t == distinct[counts.argmax()]))} would have one and the same error. "
+                f"{data.rows(np.flatnonzero(of_row == counts.argmax()))} would have one and the same error. "
                 "Average them, or give the time at which each was measured."
             )
-        median = np.sqrt(np.ptp(t) * np.median(np.diff(distinct))) / 2
+        noise = CorrelatedNoise(measured, np.array([column]), within)
+        median = np.sqrt(np.ptp(t) * noise.spacing) / 2
         given = in_unit_of(self.length, "length", data.x, column)
         length = data.prior(given, "length", Prior.of("lognormal", np.log(median), _LENGTH_SD))
-        return ChosenNoise(
-            CorrelatedNoise(measured, np.array([column])), Joint.of([data.sigma_prior(), length])
-        )
+        return ChosenNoise(noise, Joint.of([data.sigma_prior(), length]))
 
-    def _column(self, names: list[str]) -> int:
-        if self.along is None and len(names) == 1:
-            return 0
-        if str(self.along) in names:
-            return names.index(str(self.along))
-        if isinstance(self.along, int) and 0 <= self.along < len(names):
-            return self.along
+    def _column(self, x: Table) -> int:
+        names, numeric = x.names, np.flatnonzero(~x.categorical)
+        if self.along is None and len(numeric) == 1:
+            return int(numeric[0])
+        for j in numeric.tolist():
+            if str(self.along) == names[j] or (str(self.along) not in names and self.along == j):
+                return j
+        names = [names[j] for j in numeric]
         raise ValueError(
             f"Correlated(along={self.along!r}) must name the column of x along which the errors are correlated. "
             f"Choose from {listing(map(repr, names))}."
@@ -101,6 +110,9 @@ class DenseNoise(Noise, ABC):
 @dataclass(frozen=True, eq=False)
 class CorrelatedNoise(DenseNoise):
     along: Index  # the column of x, alone
+    within: Index = field(
+        default_factory=lambda: np.empty(0, np.intp)
+    )  # categories whose levels are independent
 
     kind = "correlated"
     law = "ε ~ N(0, σ² exp(−|Δt| / length))"
@@ -110,24 +122,45 @@ class CorrelatedNoise(DenseNoise):
         t = self.measured.inputs[:, self.along]
         return np.abs(t - t.T)
 
+    def _series(self, inputs: Array) -> Index:
+        """A number for each row, which is the same where their errors are correlated."""
+        return (
+            np.unique(inputs[:, self.within], axis=0, return_inverse=True)[1]
+            if len(self.within)
+            else np.zeros(len(inputs), np.intp)
+        )
+
+    def _gaps(self, inputs: Array) -> tuple[Array, Index]:
+        """The steps in t between the distinct rows, which are infinite between series; and each row's place."""
+        keys = np.column_stack([self._series(inputs), inputs[:, self.along[0]]])
+        distinct, position = np.unique(keys, axis=0, return_inverse=True)
+        new_series, gaps = np.diff(distinct, axis=0).T
+        return np.where(new_series, np.inf, gaps), position
+
     @cached_property
-    def _spacing(self) -> float:
-        return float(np.median(np.diff(np.sort(self.measured.inputs[:, self.along[0]]))))
+    def spacing(self) -> float:
+        gaps = self._gaps(self.measured.inputs)[0]
+        return float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else 1.0
 
     @property
     def parameters(self) -> tuple[NoiseParameter, ...]:
         sigma = NoiseParameter("sigma", "size of the noise", self.measured.scale)
-        return sigma, NoiseParameter("length", "its correlation length", self._spacing / 10)
+        return sigma, NoiseParameter("length", "its correlation length", self.spacing / 10)
 
     def first_guess(self, size: float) -> Array:
-        return np.array([size, 2 * self._spacing])
+        return np.array([size, 2 * self.spacing])
 
     @cached_property
     def site_means(self) -> Array:
         return self.measured.site_sums(self.measured.values)
 
+    @cached_property
+    def _together(self) -> Array:
+        series = self._series(self.measured.inputs)
+        return (series[:, None] == series).astype(float) if series.any() else np.ones(())
+
     def _correlation(self, length: float) -> Array:
-        return np.exp(-np.minimum(self._distances / length, _LARGEST_EXPONENT))
+        return self._together * np.exp(-np.minimum(self._distances / length, _LARGEST_EXPONENT))
 
     def working_form(self, values: Array, level: Array = NO_LEVEL) -> WorkingForm:
         sigma, length = values
@@ -143,7 +176,7 @@ class CorrelatedNoise(DenseNoise):
     def graph_term(self, values: "TensorVariable", level: "TensorVariable") -> GraphTerm:
         import pytensor.tensor as pt
 
-        return GraphTerm(values[0] ** 2 * pt.exp(-self._distances / values[1]), [])
+        return GraphTerm(values[0] ** 2 * self._together * pt.exp(-self._distances / values[1]), [])
 
     def sd_at_data(self, draws: Array, rows: Index) -> Array:
         return np.broadcast_to(draws[:, :1], (len(draws), len(rows)))
@@ -152,12 +185,12 @@ class CorrelatedNoise(DenseNoise):
         return draws[:, 0]
 
     def standard_errors(self, draws: Array, inputs: Array, rows: Index, rng: np.random.Generator) -> Array:
-        t, position = np.unique(inputs[:, self.along[0]], return_inverse=True)
-        errors = rng.standard_normal((len(draws), len(t)))
-        for i, gap in enumerate(np.diff(t), 1):
+        gaps, position = self._gaps(inputs)
+        errors = rng.standard_normal((len(draws), len(gaps) + 1))
+        for i, gap in enumerate(gaps, 1):
             carried = np.exp(-gap / draws[:, 1])
             errors[:, i] = carried * errors[:, i - 1] + np.sqrt(1 - carried**2) * errors[:, i]
         return errors[:, position]
 
     def given(self) -> dict[str, Array]:
-        return {"along": np.asarray(self.along)}
+        return {"along": np.asarray(self.along), "within": np.asarray(self.within)}

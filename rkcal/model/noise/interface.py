@@ -168,6 +168,10 @@ class Noise(ABC):
     def sd_at_new(self, draws: Array) -> Array:
         """The sd of a measurement at a new x, for each draw. Raises `ValueError` if only the user can know."""
 
+    def log_sites(self, reality: Array, draws: Array, level: Array) -> Array:
+        """The log likelihood of each site's rows, up to a constant, as (draw, site). Only if it is `independent`."""
+        raise NotImplementedError
+
     def with_level(self, sd: Array, draws: Array, level: Array) -> Array:
         """Either of those sds, as (draw, row), completed by f's values there if the noise `uses_level`."""
         return sd

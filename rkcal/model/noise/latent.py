@@ -142,6 +142,10 @@ class LatentNoise(Noise, ABC):
             found[..., cut] = self.log_tail(y[cut], at_cut, values, errors[cut], side[cut])
         return found
 
+    def log_sites(self, reality: Array, draws: Array, level: Array) -> Array:
+        by_row = self.log_rows(reality[:, self.measured.site_of_row], draws)
+        return np.array([self.measured.site_sums(one) for one in by_row])
+
     def log_correction(self, reality: Array, draws: Array) -> Array:
         """The rows' log likelihood less the pseudo-observations', for reality as (draw or 1, trial, site)."""
         site, found = self.measured.site_of_row, np.empty((len(draws), reality.shape[1]))

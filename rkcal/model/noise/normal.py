@@ -87,6 +87,19 @@ class NormalNoise(Noise):
     def working_forms(self, draws: Array, level: Array = NO_LEVEL) -> WorkingForms:
         return WorkingForms(draws**2 / self.replicates.weight, self._within_sites(draws[:, 0]))
 
+    def _variances(self, draws: Array, level: Array) -> Array:
+        """Of a row of unit weight, at each site or at all, with any leading axes of `draws`."""
+        return draws**2
+
+    @cached_property
+    def _rows_at_sites(self) -> Index:
+        return np.bincount(self.measured.site_of_row)
+
+    def log_sites(self, reality: Array, draws: Array, level: Array) -> Array:
+        replicates, variances = self.replicates, self._variances(draws, level)
+        squares = replicates.weight * (replicates.means - reality) ** 2 + replicates.squares
+        return -(squares / variances + self._rows_at_sites * np.log(variances)) / 2
+
     def _within_sites(self, sigma: Array) -> Array:
         replicates = self.replicates
         return -replicates.pure_error_freedom * np.log(sigma) - replicates.pure_error_squares / (2 * sigma**2)

@@ -55,6 +55,7 @@ class OutputData(NamedTuple):
     sigma: Any  # a `Table` of known errors, or else whatever stands for a prior
     censoring: Index  # of each measured row: −1, 0 or +1
     has_discrepancy: bool
+    grouped_by: Index  # the columns of x that `per` or `pooled` name
 
     def rows(self, positions: Sequence[int] | Index) -> str:
         """Such as "rows 3, 17", for these positions among the measured rows."""
