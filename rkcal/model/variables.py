@@ -1,5 +1,6 @@
 """The elements of v as users know them: named arrays with labelled axes."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,21 +17,9 @@ Coords = dict[str, list[str | int]]  # the labels of each axis, by its name
 RESERVED_NAMES = frozenset(
     [
         *("chain", "draw", "parameter", "output", "input", "term", "pooled"),
-        *(
-            "eta",
-            "mu",
-            "beta",
-            "nu",
-            "tau",
-            "theta",
-            "spread",
-            "sigma",
-            CENTRE,
-            "kappa",
-            "df",
-            "length",
-            "dispersion",
-        ),
+        *("eta", "mu", "beta", "nu", "tau", "theta", "spread"),
+        *("sigma", CENTRE, "kappa", "df", "length", "dispersion"),
+        *("y", "reality", "replicates"),  # of the graph
     ]
 )
 
@@ -66,15 +55,44 @@ def eta_labels(problem: Problem) -> list[str | int]:
     )
 
 
+def distinct_name(name: str, taken: Container[str], suffix: str) -> str:
+    """The nearest name that a file can hold, and that is not taken."""
+    name = storable(name)
+    while name in taken:
+        name += suffix
+    return name
+
+
 def level_coords(problem: Problem, column: int) -> Coords:
     """The axis of a category's levels. It has the column's name, unless a file or a posterior cannot hold that."""
     assert problem.x is not None
     category = problem.x.categories[column]
-    dimension = storable(problem.x.names[column])
-    while dimension in RESERVED_NAMES or dimension in problem.parameters.single.names:
-        dimension += "_level"
+    taken = {*RESERVED_NAMES, *map(storable, [*problem.parameters.single.names, *problem.x.names[:column]])}
+    dimension = distinct_name(problem.x.names[column], taken, "_level")
     whole = category.numeric and not category.boolean and all(isinstance(one, int) for one in category.labels)
     return {dimension: list(category.labels if whole else category.texts)}  # type: ignore[arg-type]
+
+
+def grouped_eta(problem: Problem) -> dict[str, Labelled]:
+    """Each grouped η again, under its own name and over its levels. These are views of `eta`."""
+    single, groupings = problem.parameters.single, problem.parameters.groupings
+    coords = [level_coords(problem, grouping.column) for grouping in groupings]
+    taken = {*RESERVED_NAMES, *(dimension for one in coords for dimension in one)}
+    found: dict[str, Labelled] = {}
+    for grouping, own in zip(groupings, coords, strict=True):
+        name = single.names[grouping.element]
+        if problem.layout.is_free[grouping.levels].any():
+            name = distinct_name(name if single.named else f"eta{name}", {*taken, *found}, "_")
+            found[name] = Labelled(grouping.levels, own)
+    return found
+
+
+def spread_labels(problem: Problem) -> list[str]:
+    """One for each population. If an η is called sigma, the noise gives way."""
+    labels: list[str] = []
+    for population in problem.populations:
+        labels.append(population.name + "_" * (population.name in labels))
+    return labels
 
 
 def labelled_indices(problem: Problem) -> dict[str, Labelled]:
@@ -104,7 +122,7 @@ def labelled_indices(problem: Problem) -> dict[str, Labelled]:
         found |= {name: by_output(indices, {}) for name, indices in layout.noise.items()}
     if problem.populations:
         spreads = np.array([one.spread for one in problem.populations])
-        found["spread"] = Labelled(spreads, {"pooled": [one.name for one in problem.populations]})
+        found["spread"] = Labelled(spreads, {"pooled": list(spread_labels(problem))})
     if problem.shares_sigma:
         found["sigma"] = Labelled(layout.noise["sigma"][0, ...], {})
     return found

@@ -125,7 +125,7 @@ class Parameters:
         requests = [
             (
                 element,
-                column if isinstance(column, int) else str(column),
+                int(column) if isinstance(column, int | np.integer) else str(column),
                 [prior.state() for prior in spreads],
             )
             for element, (column, spreads) in self.requests.items()
@@ -139,7 +139,7 @@ class Parameters:
         shapes = {name: tuple(shape) for name, shape in state["shapes"]}  # JSON turns tuples into lists
         requests = {
             element: LevelRequest(column, tuple(map(Prior.restore, spreads)))
-            for element, column, spreads in state.get("requests", [])
+            for element, column, spreads in state["requests"]
         }
         return cls(Joint.restore(state["priors"]), shapes, state["named"], requests)
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag, orth
-from scipy.spatial import KDTree
 
 from rkcal._feedback import listing
 from rkcal.core import Array, Index
@@ -87,13 +86,13 @@ def _projected(posterior: Posterior, chosen: Index, own: Array) -> Array:
 
 
 def _region(problem: Problem, nodes: Array, eta: Array) -> Region:
-    """The constraint's own quadrature, from its nodes: those of the usual rule, or else some of the sites."""
+    """The constraint's own quadrature, from its nodes: those of the usual rule, or else evenly spaced sites."""
     sites = problem.sites
     rule = Quadrature.of(len(sites.active))
     scales = np.square(problem.scales)
-    if rule.nodes.shape == nodes.shape and np.allclose(rule.nodes, nodes):
+    if sites.span_a_box and rule.nodes.shape == nodes.shape and np.allclose(rule.nodes, nodes):
         return Region(rule.rows(sites), np.outer(1 / scales, rule.weights).ravel())
-    rows = sites.rows[KDTree(sites.scaled(sites.rows)).query(nodes)[1]]
+    rows = sites.rows[np.linspace(0, len(sites.rows) - 1, len(nodes)).round().astype(int)]
     weights = np.repeat(1 / scales / len(rows), len(rows))
     values = problem.simulator.fresh().at(rows, False).values(eta)
     return Region(rows, weights if values is None else np.where(np.isfinite(values), weights, 0))

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.inference.posterior import Posterior, Sampled
+from rkcal.model.noise.by_level import CENTRE, SPREAD
 from rkcal.model.problem import Output, Problem
+from rkcal.model.variables import spread_labels
 from rkcal.priors.prior import Prior
+from rkcal.results.level_rows import grouped_etas, grouped_sigma, ranges_of_levels, spread_meaning
 from rkcal.results.pages import Page, PrintedTable
 from rkcal.samplers.convergence import Convergence
 
@@ -18,6 +21,7 @@ _QUESTIONS = {  # by constraint, for a model with a discrepancy
 }
 _BARELY_NARROWED = 0.8  # the interval's width over the prior's
 _INTERVAL = [0.025, 0.975]
+_MOST_LEVELS_LISTED = 6  # of an η under `per`
 
 
 def _counted(count: int, noun: str) -> str:
@@ -38,11 +42,13 @@ def _data(problem: Problem) -> str:
 
 
 def model_page(problem: Problem) -> Page:
-    parameters = problem.parameters
-    rows = [
-        [f"eta[{name}]", str(prior), ""]
-        for name, prior in zip(parameters.names, parameters.priors.each, strict=True)
-    ]
+    single, grouped = problem.parameters.single, grouped_etas(problem)
+    rows = []
+    for element, (name, prior) in enumerate(zip(single.names, single.priors.each, strict=True)):
+        label = f"eta[{name}]"
+        rows += (
+            grouped[element].prior_rows(problem, label) if element in grouped else [[label, str(prior), ""]]
+        )
     for output in problem.outputs:
         rows += _prior_rows(problem, output)
     page = Page(
@@ -96,6 +102,8 @@ def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
         rows.append([label("tau"), str(priors[indices.tau]), "size of the discrepancy"])
         for name, i in zip(problem.inputs, indices.theta, strict=True):
             rows.append([label("theta", name), str(priors[i]), "its length scale"])
+    if sigma := grouped_sigma(problem, output):
+        return rows + sigma.prior_rows(problem, label("sigma"))
     described = output.noise.describe_priors(problem.priors.take(indices.noise))
     for parameter, prior in zip(output.noise.parameters, described, strict=True):
         if problem.shares_sigma and parameter.name == "sigma":
@@ -110,8 +118,11 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
     problem = posterior.problem
     path = "MCMC" if isinstance(posterior, Sampled) else "empirical Bayes"
     page = Page(f"{problem.title()} by {path}: {_data(problem)}", [])
-    if problem.parameters.names:
-        page.parts.append(_estimates(posterior, summary))
+    estimates, levels = _estimates(posterior, summary), ranges_of_levels(problem, posterior.centre)
+    if estimates.rows:
+        page.parts.append(estimates)
+    if levels.rows:
+        page.parts.extend([levels, "summary() has every level."])
     if len(posterior.modes) > 1:
         page.parts.append(
             f"η has {len(posterior.modes)} modes, and the table above spans them all. Each on its own:"
@@ -148,11 +159,14 @@ def verdict_on_fit(problem: Problem) -> list[str]:
     lines = []
     if len(problem.layout.hyper):
         names = ["θ", "τ"] if problem.processes else []
-        names += [
-            "σ" if name == "sigma" else name
-            for name, slots in problem.layout.noise.items()
-            if problem.layout.is_free[slots].any()
-        ]
+        free = [name for name, slots in problem.layout.noise.items() if problem.layout.is_free[slots].any()]
+        names += dict.fromkeys(
+            "σ" if name == CENTRE or name.partition("[")[0] == "sigma" else name
+            for name in free
+            if name != SPREAD
+        )
+        if any(problem.layout.is_free[one.spread] for one in problem.populations):
+            names.append("each spread")
         plugged = f"{', '.join(names[:-1])} and {names[-1]} are" if len(names) > 1 else f"{names[0]} is"
         lines.append(f"{plugged} plugged in, so the intervals can be too narrow. sample() avoids that.")
     if problem.latent:
@@ -162,11 +176,43 @@ def verdict_on_fit(problem: Problem) -> list[str]:
     return lines
 
 
+def _listed_eta(problem: Problem) -> Index:
+    """Those that get a row of their own: all but pooled levels, and levels that are too many."""
+    listed = problem.layout.all_eta
+    for grouping in problem.parameters.groupings:
+        if grouping.pooled or len(grouping.levels) > _MOST_LEVELS_LISTED:
+            listed = np.setdiff1d(listed, grouping.levels)
+    return listed
+
+
+def _population_rows(posterior: Posterior) -> list[list[str]]:
+    """The spreads, and the centre of any pooled σ."""
+    problem = posterior.problem
+    wanted = []
+    for label, population in zip(spread_labels(problem), problem.populations, strict=True):
+        if population.centre not in problem.layout.all_eta:
+            wanted.append((label, population.centre, "centre of the levels"))
+        wanted.append((f"spread[{label}]", population.spread, spread_meaning(population)))
+    rows = []
+    for label, i, meaning in wanted:
+        prior, value = problem.priors.each[i], posterior.centre[i]
+        if prior.fixed:
+            rows.append([label, f"{prior.median:.6g}", "", "", "fixed"])
+        elif isinstance(posterior, Sampled):
+            *cells, remark = _estimate(prior, value, *np.quantile(posterior.flat[:, i], _INTERVAL))
+            rows.append([label, *cells, "; ".join(filter(None, [meaning, remark]))])
+        else:
+            rows.append([label, f"{value:.3g}", "", "", meaning])
+    return rows
+
+
 def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
     parameters = posterior.problem.parameters
     centre = posterior.centre[posterior.problem.layout.eta]
     rows = []
-    for name, prior, value in zip(parameters.names, parameters.priors.each, centre, strict=True):
+    names = parameters.names
+    for i in _listed_eta(posterior.problem):
+        name, prior, value = names[i], parameters.priors.each[i], centre[i]
         label = f"eta[{name}]"
         if prior.fixed:
             cells = [f"{prior.median:.6g}", "", "", "fixed"]
@@ -179,14 +225,16 @@ def _estimates(posterior: Posterior, summary: pd.DataFrame) -> PrintedTable:
                 cells.append(remark or "interval extended to the mode")
         rows.append([name if parameters.named else label, *cells])
     estimate = "mean" if isinstance(posterior, Sampled) else "mode"
-    return PrintedTable(["parameter", estimate, "95% interval", "width / prior's", ""], rows)
+    return PrintedTable(
+        ["parameter", estimate, "95% interval", "width / prior's", ""], rows + _population_rows(posterior)
+    )
 
 
 def _modes(posterior: Posterior) -> PrintedTable:
     """A column for each mode, with its share and each free η's mean and 95% interval."""
     modes, parameters = posterior.modes, posterior.problem.parameters
     rows = [["share", *(f"{mode.share:.0%}" for mode in modes)]]
-    for i in posterior.problem.layout.free_eta:
+    for i in np.intersect1d(posterior.problem.layout.free_eta, _listed_eta(posterior.problem)):
         rows.append([parameters.names[i] if parameters.named else f"eta[{parameters.names[i]}]"])
         for mode in modes:
             lower, upper = np.quantile(mode.v[:, i], _INTERVAL)
@@ -224,7 +272,10 @@ def _sizes(posterior: Posterior) -> PrintedTable:
         noise, draws = output.noise, v[:, output.indices.noise]
         sd = noise.sd_at_data(draws, output.measured.rows)
         sizes = ["counts" if noise.discrete else _size(np.sqrt(np.einsum("ij,ij->i", sd, sd) / sd.shape[1]))]
-        sizes += [f"{name} {_size(own)}" for name, own in zip(noise.names[1:], draws.T[1:], strict=True)]
+        if grouped_sigma(problem, output):
+            sizes.append("over all levels")
+        else:
+            sizes += [f"{name} {_size(own)}" for name, own in zip(noise.names[1:], draws.T[1:], strict=True)]
         if problem.transforms[output.column].name:
             cells[0] += f", on the {problem.transforms[output.column].name} scale"
         rows.append([*cells, ", ".join(sizes)])

@@ -10,7 +10,7 @@ from rkcal._version import __version__
 from rkcal.core import Array
 from rkcal.inference.posterior import IMPORTED, Posterior, Sampled
 from rkcal.model.problem import Problem
-from rkcal.model.variables import Variable, free_indices, variables
+from rkcal.model.variables import Variable, distinct_name, free_indices, grouped_eta, level_coords, variables
 from rkcal.results import pointwise
 from rkcal.results.prediction import Predictor
 from rkcal.results.priors import log_priors, prior_draws
@@ -32,6 +32,13 @@ def _dataset(data: Mapping[str, object], coords: Mapping[str, object] | None = N
 def _of_variables(named: dict[str, Variable]) -> xr.Dataset:
     coords = {dim: labels for variable in named.values() for dim, labels in variable.coords.items()}
     return _dataset({name: ((*_SAMPLE, *one.coords), one.values) for name, one in named.items()}, coords)
+
+
+def _by_level(problem: Problem, v: Array) -> dict[str, Variable]:
+    return {
+        name: Variable(v[..., indices], coords, problem.layout.is_free[indices])
+        for name, (indices, coords) in grouped_eta(problem).items()
+    }
 
 
 def _of_y(values: Array) -> xr.Dataset:
@@ -59,7 +66,7 @@ def basic_groups(posterior: Posterior) -> Groups:
     """Those that every result has."""
     problem = posterior.problem
     observations = pointwise.Observations(problem)
-    groups = {"posterior": _of_variables(posterior.variables())}
+    groups = {"posterior": _of_variables(posterior.variables() | _by_level(problem, posterior.v))}
     if isinstance(posterior, Sampled):
         statistics = posterior.draws.statistics
         groups["sample_stats"] = _dataset({name: (_SAMPLE, values) for name, values in statistics.items()})
@@ -68,10 +75,17 @@ def basic_groups(posterior: Posterior) -> Groups:
         "row": ("observation", observations.rows),
         "output_number": ("observation", observations.columns),
     }
-    coords = {}
+    coords: dict[str, object] = {}
     if problem.x is not None:
         constants["x"] = (("observation", "column"), problem.x.values[observations.rows])
         coords["column"] = problem.x.names
+        for j, category in problem.x.categories.items():
+            name = distinct_name(problem.x.names[j], {"observation", *constants, *coords}, "_level")
+            (labels,) = level_coords(problem, j).values()
+            coords[name] = (
+                "observation",
+                np.array(labels)[category.levels(problem.x.values[observations.rows, j])],
+            )
     groups["constant_data"] = _dataset(constants, coords)
     if len(observations) <= MOST_OBSERVATIONS:
         groups |= _log_likelihood(posterior)
@@ -113,7 +127,7 @@ def _prior_predictive(posterior: Posterior) -> Groups:
     problem, rng = posterior.problem, np.random.default_rng(0)
     v, geomean, reality = prior_draws(problem, _PRIOR_DRAWS, rng)
     return {
-        "prior": _of_variables(variables(problem, v[None], geomean[None])),
+        "prior": _of_variables(variables(problem, v[None], geomean[None]) | _by_level(problem, v[None])),
         "prior_predictive": _of_y(_measured(problem, v, reality, rng)[None]),
     }
 

@@ -27,7 +27,12 @@ def prior_draws(problem: Problem, size: int, rng: np.random.Generator) -> PriorD
     problem = problem.fresh()
     low, high = problem.priors.bounds
     kept = []
-    for v in problem.priors.from_unit(rng.random((_TRIES_PER_DRAW * size, len(problem.layout.free)))):
+    candidates = problem.priors.from_unit(rng.random((_TRIES_PER_DRAW * size, len(problem.layout.free))))
+    for one in problem.populations:
+        candidates[:, one.levels] = one.values(
+            candidates, rng.standard_normal((len(candidates), len(one.levels)))
+        )
+    for v in candidates:
         values = problem.f(v) if np.all((low <= v) & (v <= high)) else None
         if values is not None:
             kept.append(_prior_draw(problem, v, values, rng))
@@ -69,13 +74,17 @@ def _prior_draw(problem: Problem, v: Array, values: Array, rng: np.random.Genera
 def log_priors(problem: Problem, v: Array) -> Array:
     """Each element's log prior density, for any array of v along its last axis. Their sum is the joint one.
 
-    An element of an MvNormal gets its density given the elements before it.
+    An element of an MvNormal gets its density given the elements before it, and a pooled level given its population.
     """
     priors = problem.priors
     user = to_user_basis(problem, v)
     found = np.zeros(v.shape)
     for i in problem.layout.free:
         found[..., i] = priors.each[i].log_pdf(user[..., i])
+    for one in problem.populations:
+        found[..., one.levels] = one.log_density(v) - one.scale.log_slope(
+            one.scale.forward(v[..., one.levels])
+        )
     if priors.coupling is not None:
         coupled = np.flatnonzero(priors.coupling.any(axis=0))
         factor = np.linalg.cholesky(priors.correlation[np.ix_(coupled, coupled)])

@@ -55,9 +55,9 @@ def on_sites(problem: Problem) -> Region:
 
 
 def over_range(problem: Problem, eta: Array) -> Region:
-    """The box that each output's measurements span; or the sites, if f at `eta` has no meaning between them."""
+    """The box that each output's measurements span; or the sites, if there is none or f at `eta` fails in it."""
     sites = problem.sites
-    if not len(sites.active):
+    if not (len(sites.active) and sites.span_a_box):
         return on_sites(problem)
     rows, weights = [], []
     for output in problem.outputs:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-VERSION = 2
+VERSION = 3
 
 State = dict[str, Any]  # as JSON holds it, but with arrays
 

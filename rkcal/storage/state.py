@@ -9,11 +9,12 @@ from rkcal._feedback import listing, warn
 from rkcal._tables import Table
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS, Kernel, get_kernel
-from rkcal.core.sites import Sites, find_sites
+from rkcal.core.sites import Sites
 from rkcal.core.transforms import TRANSFORMS, Transform
 from rkcal.inference.laplace import NormalApproximation
 from rkcal.inference.posterior import Approximate, Draws, Posterior, ReferenceEvaluations, Reweighted, Sampled
 from rkcal.model.constraints import CONSTRAINTS
+from rkcal.model.groups import with_levels
 from rkcal.model.measurements import Measurements, sites_of
 from rkcal.model.noise.choice import NOISES
 from rkcal.model.noise.interface import Noise
@@ -62,12 +63,13 @@ def _problem_state(problem: Problem) -> State:
         "x": None if problem.x is None else table_state(problem.x),
         "y": table_state(problem.y),
         "parameters": problem.parameters.state(),
-        "priors": problem.priors.state(),
+        "priors": problem.priors.state() | {"correlation": problem.priors.correlation},
         "f": problem.simulator.kind,
         "own_types": own_types_of(problem.simulator)._asdict(),
         **problem.simulator.state(),
         "trend": {"kind": trend.kind, "terms": trend.terms, "to_user": trend.to_user, "basis": problem.basis},
         "discrepancy": options.form,
+        "discrepancy_inputs": problem.sites.active.tolist(),
         "constraint": options.constraint,
         "kernel": {
             "name": options.kernel.name,
@@ -76,7 +78,7 @@ def _problem_state(problem: Problem) -> State:
         "nugget": options.nugget,
         "floor": options.floor,
         "keep_close_rows": problem.x is not None
-        and len(problem.sites.rows) > len(find_sites(problem.x.values).rows),
+        and len(problem.sites.rows) > len(sites_of(problem.x, problem.y, False).rows),
         "processes": [
             {"constraint": one.constraint.name, "points": one.points, "directions": one.constraint.directions}
             for one in problem.processes.values()
@@ -88,15 +90,15 @@ def _problem_state(problem: Problem) -> State:
 
 
 def _warn_of_lost_labels(problem: Problem) -> None:
-    """Only a user's function looks for the columns of x by their labels rather than by their text."""
+    """Only a user's function looks for the columns and levels of x by their labels rather than by their text."""
     x = problem.x
-    if x is None or x.form != "pandas":
+    if x is None:
         return
     lost = lost_labels(x)
     if lost and (problem.simulator.kind == "callable" or problem.trend.kind == "custom"):
         warn(
             f"The labels {listing(map(repr, lost))} of x can be stored only as text, so after rkcal.load "
-            "your functions will not find those columns by label. Label them with text, and calibrate again."
+            "your functions will not find those columns or levels by label. Label them with text, and calibrate again."
         )
 
 
@@ -133,7 +135,9 @@ def _problem(state: State, given: Functions) -> Problem:
     x = None if state["x"] is None else table_from(state["x"])
     y = table_from(state["y"])
     sites = sites_of(x, y, state["keep_close_rows"])
-    parameters = Parameters.restore(state["parameters"])
+    if state["discrepancy_inputs"] is not None:
+        sites = sites.with_active(np.array(state["discrepancy_inputs"], np.intp))
+    parameters = with_levels(Parameters.restore(state["parameters"]), x)
     simulator = restore_simulator(given.f, state, parameters, x, y, sites)
     kernel = _kernel(state["kernel"], given.kernel)
     options = DiscrepancyOptions(

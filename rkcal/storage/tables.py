@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._tables import Table
+from rkcal._tables.categories import Category
 from rkcal._tables.units import Unit
 from rkcal.storage.files import State
 
@@ -33,6 +34,7 @@ def table_state(table: Table) -> State:
         "form": table.form,
         "labels": _each_state(table.labels),
         "levels": _each_state(table.levels),
+        "categories": [None if one is None else _category_state(one) for one in table.own_categories],
         "own_types": table.own_types,
         "units": [None if unit is None else [unit.library, unit.text] for unit in table.own_units],
         "index": _index_state(table.index),
@@ -50,14 +52,32 @@ def table_from(stored: State) -> Table:
         index=pd.RangeIndex(len(stored["values"])) if index is None else _index_from(index),
         indexed=stored["indexed"],
         levels=_each_from(stored["levels"]),
+        own_categories=tuple(None if one is None else _category_from(one) for one in stored["categories"]),
         own_types=tuple(stored["own_types"]),
         own_units=tuple(None if unit is None else Unit(*unit) for unit in stored["units"]),
     )
 
 
+def _category_state(category: Category) -> State:
+    return {
+        "labels": _each_state(category.labels),
+        "codes": category.codes,
+        "dtype": category.dtype,
+        "declared": _each_state(category.declared),
+        "by_request": category.by_request,
+    }
+
+
+def _category_from(stored: State) -> Category:
+    labels, declared = (tuple(map(_label_from, stored[name])) for name in ("labels", "declared"))
+    return Category(labels, tuple(stored["codes"]), stored["dtype"], declared, stored["by_request"])
+
+
 def lost_labels(table: Table) -> list[Hashable]:
-    """The labels of the columns that come back from storage only as text, such as members of an Enum."""
-    labels = () if table.labels is None else table.labels
+    """The labels of columns and of levels that come back from storage only as text, such as members of an Enum."""
+    labels = [label for category in table.categories.values() for label in category.labels]
+    if table.form == "pandas":
+        labels += table.labels or ()
     restored = [_label_from(_label_state(label)) for label in labels]
     return [one for one, back in zip(labels, restored, strict=True) if isinstance(back, str) and back != one]
 

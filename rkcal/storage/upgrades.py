@@ -64,4 +64,10 @@ def _noise_of_version_1(old: State, column: int) -> State:
     return {"kind": "exact" if family == "fixed" and parameters == [0] else "normal", "state": {}}
 
 
-_UPGRADES = {1: _from_version_1}
+def _from_version_2(old: State) -> State:
+    """Version 2 had no categories. Its booleans were numbers, and stay so."""
+    tables = {name: old[name] and old[name] | {"categories": []} for name in ("x", "y")}
+    return old | tables | {"parameters": old["parameters"] | {"requests": []}, "discrepancy_inputs": None}
+
+
+_UPGRADES = {1: _from_version_1, 2: _from_version_2}
