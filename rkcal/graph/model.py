@@ -8,14 +8,17 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import block_diag
 
+from rkcal.core import Array
 from rkcal.graph.discrepancy import unit_covariance
 from rkcal.graph.latent import REALITY, latent_reality
+from rkcal.graph.populations import Evidence, pooled_variable
 from rkcal.graph.priors import above_floors, keep_to_basin, random_vector
 from rkcal.graph.signature import SIGNATURE, signature
 from rkcal.graph.simulator import GraphForm
+from rkcal.model.noise.by_level import CENTRE, NoiseByLevel
 from rkcal.model.noise.latent import LatentNoise
 from rkcal.model.problem import Block, Problem
-from rkcal.model.variables import labelled_indices
+from rkcal.model.variables import grouped_eta, labelled_indices
 
 
 class _Terms(NamedTuple):
@@ -26,19 +29,21 @@ class _Terms(NamedTuple):
     parameters: list[TensorVariable]  # of each output's noise
 
 
-def build_model(problem: Problem, f: GraphForm) -> pm.Model:
-    """The graph of a problem whose orthogonal constraint, if it has one, is already in place."""
+def build_model(problem: Problem, f: GraphForm, mode: Array | None = None) -> pm.Model:
+    """The graph of a problem whose orthogonal constraint, if it has one, is already in place.
+
+    v at the `mode` chooses the coordinates in which pooled levels are sampled, and changes nothing else.
+    """
+    evidence = Evidence.none(problem) if mode is None else Evidence.at(problem, mode)
     with pm.Model(model=None) as model:
         pm.Data(SIGNATURE, np.array(list(signature(problem).values())))
-        values, f_covariances = f.term(_eta(problem))
+        given = _of_populations(problem)
+        values, f_covariances = f.term(_eta(problem, given, evidence))
         mean = values
         if problem.trend.terms:
             beta = _by_output(problem, problem.trend.name)
             mean = mean + (beta @ problem.trend.raw(problem.sites.rows).T).ravel()
-        by_name = {name: _by_output(problem, name) for name in problem.layout.noise}
-        parameters = [
-            pt.stack([by_name[name][out.column, 0] for name in out.noise.names]) for out in problem.outputs
-        ]
+        parameters = _noise_parameters(problem, given, evidence)
         noises = [
             out.noise.graph_term(parameters[out.column], values[out.stacked]) for out in problem.outputs
         ]
@@ -60,20 +65,61 @@ def suffixes(problem: Problem) -> list[str]:
     return [""] if count == 1 else [f"_{number}" for number in range(count)]
 
 
-def _eta(problem: Problem) -> TensorVariable:
+def _of_populations(problem: Problem) -> dict[int, TensorVariable]:
+    """Add the spreads and σ's centre to the model. Returns those, and η's fixed centres, by index in v."""
+    labelled = labelled_indices(problem)
+    found = {one.centre: pt.as_tensor(problem.start[one.centre]) for one in problem.populations}
+    for name in (name for name in (CENTRE, "spread") if name in labelled):
+        indices, coords = labelled[name]
+        priors = problem.priors.take(indices.ravel())
+        values = above_floors(random_vector(name, priors, coords, name_each=False), priors)
+        found |= {i: values[position] for position, i in enumerate(indices.ravel().tolist())}
+    return found
+
+
+def _eta(problem: Problem, given: dict[int, TensorVariable], evidence: Evidence) -> TensorVariable:
     """All of η, of which the model's variable `eta` is the free part."""
-    layout = problem.layout
+    layout, groupings = problem.layout, problem.parameters.groupings
     fixed = pt.as_tensor(problem.start[layout.eta])
     if not len(layout.free_eta):
         return fixed
-    priors = problem.priors.take(layout.free_eta)
-    free = random_vector("eta", priors, labelled_indices(problem)["eta"].coords)
-    keep_to_basin(free, priors, problem.parameters.priors.take(layout.free_eta))
-    return (
+    labelled = labelled_indices(problem)["eta"]
+    if any(grouping.pooled for grouping in groupings):
+        free = pooled_variable("eta", problem, labelled, given, evidence)
+    else:
+        priors = problem.priors.take(layout.free_eta)
+        free = random_vector("eta", priors, labelled.coords, name_each=not groupings)
+        keep_to_basin(free, priors, problem.parameters.priors.take(layout.free_eta))
+    eta = (
         free
         if len(layout.free_eta) == len(layout.all_eta)
         else pt.set_subtensor(fixed[layout.free_eta], free)
     )
+    model = pm.modelcontext(None)
+    for name, (levels, coords) in grouped_eta(problem).items():
+        model.add_coords({dim: labels for dim, labels in coords.items() if dim not in model.coords})
+        pm.Deterministic(name, eta[levels], dims=tuple(coords))
+    return eta
+
+
+def _noise_parameters(
+    problem: Problem, given: dict[int, TensorVariable], evidence: Evidence
+) -> list[TensorVariable]:
+    """Add them to the model. Returns those that each output's noise has in its likelihood."""
+    noise = problem.noises[0]
+    if not isinstance(noise, NoiseByLevel):
+        by_name = {name: _by_output(problem, name) for name in problem.layout.noise}
+        return [
+            pt.stack([by_name[name][out.column, 0] for name in out.noise.names]) for out in problem.outputs
+        ]
+    labelled = labelled_indices(problem)["sigma"]
+    priors = problem.priors.take(labelled.indices.ravel())
+    if noise.pooled[0]:
+        flat = pooled_variable("sigma", problem, labelled, given, evidence).ravel()
+    else:
+        flat = random_vector("sigma", priors, labelled.coords, name_each=False)
+    by_output = above_floors(flat, priors).reshape((len(problem.outputs), len(noise.codes)))
+    return [by_output[output.column] for output in problem.outputs]
 
 
 def _by_output(problem: Problem, name: str) -> TensorVariable:

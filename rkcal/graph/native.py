@@ -19,8 +19,10 @@ from rkcal.simulators.differences import Differences
 from rkcal.simulators.function import Function
 from rkcal.simulators.interface import NO_COVARIANCE, DifferentiableResponse, Probes, Response
 from rkcal.simulators.isolation import isolated
+from rkcal.simulators.levels import LevelFunction
 from rkcal.simulators.probing import trial_values
 
+_MOST_EXPERIMENTS = 24  # each has its own copy of the graph, and more would take too long to compile
 _GRADIENT_TRIALS = 7  # values of η across the prior, and at most as many again from the probes
 _EXACT_TOLERANCE = 1e-6  # of a derivative, against the tape's
 _DIFFERENCE_TOLERANCE = 1e-2  # against finite differences
@@ -49,6 +51,8 @@ class NativeResponse(Response):
 def native_response(problem: Problem, function: Function) -> NativeResponse | None:
     """The graph that f makes of a variable, if it makes one that has f's values across the prior."""
     rows = problem.sites.rows
+    if isinstance(function, LevelFunction) and len(function.experiments(rows)) > _MOST_EXPERIMENTS:
+        return None
 
     def new_eta() -> TensorVariable:
         return pt.tensor(dtype="float64", shape=(len(problem.parameters.priors),))

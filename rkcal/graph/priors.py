@@ -11,12 +11,12 @@ from rkcal.priors.families import FAMILIES
 from rkcal.priors.joint import Joint
 
 
-def random_vector(name: str, joint: Joint, coords: Coords) -> TensorVariable:
+def random_vector(name: str, joint: Joint, coords: Coords, name_each: bool = True) -> TensorVariable:
     """A flat vector with these priors, whose elements `coords` labels. The model knows it under `name`.
 
     The model's variable is free, and has the shape that it has in a result, because PyMC takes only such
     variables from a posterior and draws the rest again. Where the priors do not share a family, `name_0`,
-    `name_1`, … also name the free elements.
+    `name_1`, … also name the free elements, if `name_each`.
     """
     values = pt.as_tensor(joint.median)
     if not len(joint.free):
@@ -24,7 +24,7 @@ def random_vector(name: str, joint: Joint, coords: Coords) -> TensorVariable:
     kept, kept_coords = _without_fixed_labels(joint, coords)
     variable = _free_variable(name, joint.take(kept), kept_coords).ravel()
     values = variable if len(kept) == len(joint) else pt.set_subtensor(values[kept], variable)
-    if not _share_a_family(joint):
+    if name_each and not _share_a_family(joint):
         for i in joint.free:
             pm.Deterministic(f"{name}_{i}", values[i])
     return values

@@ -19,6 +19,8 @@ def signature(problem: Problem) -> dict[str, float]:
     options = problem.discrepancy
     quantiles = [prior.quantile([0.25, 0.75]) for prior in problem.priors.each]
     errors = [np.ravel(array) for noise in problem.noises for array in noise.given().values()]
+    categories = {} if problem.x is None else problem.x.categories
+    groupings = [(one.element, one.column, one.pooled) for one in problem.parameters.groupings]
     return {
         "x": _digest(problem.sites.rows),
         "y": _digest(problem.y.values),
@@ -32,6 +34,11 @@ def signature(problem: Problem) -> dict[str, float]:
         "noise": zlib.crc32(repr([noise.law for noise in problem.noises]).encode()),
         "transform": zlib.crc32(repr([one.name for one in problem.transforms]).encode()),
         "censored": _digest(np.concatenate([noise.censored for noise in problem.noises]).astype(float)),
+        "discrepancy_inputs": zlib.crc32(
+            repr(problem.sites.active.tolist() if problem.processes else []).encode()
+        ),
+        "categories": zlib.crc32(repr([(j, one.texts) for j, one in categories.items()]).encode()),
+        "use of per and pooled": zlib.crc32(repr(groupings).encode()),
     }
 
 

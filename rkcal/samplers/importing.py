@@ -19,7 +19,14 @@ from rkcal.inference.posterior import IMPORTED, KEPT_VALUES, Draws, ReferenceEva
 from rkcal.model.discrepancy import ProcessCovariance
 from rkcal.model.hyperpriors import FLOOR
 from rkcal.model.problem import Problem
-from rkcal.model.variables import Coords, Variable, free_indices, labelled_indices, to_working_basis
+from rkcal.model.variables import (
+    Coords,
+    Variable,
+    free_indices,
+    grouped_eta,
+    labelled_indices,
+    to_working_basis,
+)
 from rkcal.samplers.convergence import Convergence
 from rkcal.samplers.probes import among_draws, around_posterior
 from rkcal.simulators.interface import NO_PROBES
@@ -29,14 +36,11 @@ if TYPE_CHECKING:
 
 _SAMPLE = ("chain", "draw")
 _ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}  # of nutpie's
+# The parts of a signature that change others.
 _CAUSES = (
-    "x",
-    "y",
-    "discrepancy",
-    "noise",
-    "transform",
-    "censored",
-)  # parts of a signature that change others
+    *("x", "y", "discrepancy", "noise", "transform", "censored"),
+    *("discrepancy_inputs", "categories", "use of per and pooled"),
+)
 _PYMC_TARGET_ACCEPT = 0.8
 _TOLERANCE = 1e-6  # relative, for numbers that two machines or two forms of the model compute
 _NU_TOLERANCE = 1e-4
@@ -208,6 +212,8 @@ def _inside_support(problem: Problem, v: Array) -> Array:
     for output in problem.outputs:
         sizes = np.array([output.indices.tau, *output.indices.noise])
         allowed_low[sizes] = np.where(low[sizes] <= FLOOR * output.measured.scale, 0, low[sizes])
+    for one in problem.populations:
+        allowed_low[one.spread] = problem.priors.each[one.spread].distribution.support()[0]
     slack = _TOLERANCE * np.array([prior.spread for prior in problem.priors.each])
     outside = ((v < allowed_low - slack) | (v > high + slack)).any(axis=(0, 1))
     for name, (indices, coords) in free_indices(problem).items():
@@ -289,11 +295,11 @@ def _statistics(stats: "xr.Dataset", shape: tuple[int, ...], thin: int) -> Stati
 def _extras(problem: Problem, posterior: "xr.Dataset") -> dict[str, Variable]:
     """The numeric variables that the user added to the graph."""
     own = "|".join(["nu", *free_indices(problem), *([REALITY, WHITE] if problem.latent else [])])
-    extras = {}
+    extras, views = {}, grouped_eta(problem)
     for key, array in posterior.items():
         name = str(key)
         internal = re.fullmatch(rf"({own})(_\d+)?", name) or name.endswith("__")  # PyMC's mark of a transform
-        if not internal and array.dims[:2] == _SAMPLE and array.dtype.kind in "biuf":
+        if not internal and name not in views and array.dims[:2] == _SAMPLE and array.dtype.kind in "biuf":
             coords: Coords = {str(dim): _labels(array[dim]) for dim in array.dims[2:]}
             extras[name] = Variable(array.values.astype(float), coords, np.ones(array.shape[2:], bool))
     return extras

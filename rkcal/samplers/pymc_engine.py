@@ -4,15 +4,17 @@ import difflib
 import importlib.util
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 
 from rkcal._interrupts import immediate_interrupt
+from rkcal.core.threads import blas_threads
 from rkcal.graph.model import build_model
 from rkcal.graph.simulator import graph_form
 from rkcal.inference.marginal import Mode
-from rkcal.inference.modes import Modes
+from rkcal.inference.modes import Modes, find_modes
 from rkcal.model.problem import Problem
 from rkcal.model.variables import free_indices, to_user_basis
 from rkcal.samplers.importing import prepared, read_draws
@@ -59,6 +61,13 @@ def _check_spelling(options: Mapping[str, object]) -> None:
 
 def graph_of(problem: Problem) -> pm.Model:
     """What `to_pymc()` returns."""
+    if problem.populations:
+        with suppress(ValueError), blas_threads(problem.matrix_size), np.errstate(all="ignore"):
+            modes = find_modes(
+                problem.fresh()
+            )  # if it fails, the user may be about to add what the model lacks
+            found = modes.problem.fresh()
+            return build_model(found, graph_form(found, lambda: around_modes(modes)), modes.best.v)
     constrained = prepared(problem)
     return build_model(constrained, graph_form(constrained, lambda: around_posterior(problem)))
 
@@ -72,7 +81,7 @@ class PyMCEngine(Engine):
         self.name = f"PyMC ({self.options['nuts_sampler']})"
         f = graph_form(self.problem, lambda: around_modes(modes))
         self.response = f.response
-        self.model = build_model(self.problem, f)
+        self.model = build_model(self.problem, f, modes.best.v)
         _start_at(self.model, self.problem, modes.best)
         self.repeatable = self.problem.matrix_size < CHEAP_SITES
         self.thinning = _tail_thinning(modes)

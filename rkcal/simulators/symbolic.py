@@ -15,6 +15,7 @@ from rkcal import _compat
 from rkcal.core import Array
 from rkcal.simulators.function import Function
 from rkcal.simulators.graph_cache import GraphCache
+from rkcal.simulators.levels import LevelFunction
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.tracing import Recorder, Traced
 
@@ -73,6 +74,10 @@ def graph(function: Function, rows: Array, eta: "TensorVariable") -> "TensorVari
     """f on these rows as a (rows, outputs) matrix in terms of the variable `eta`."""
     import pytensor.tensor as pt
 
+    if isinstance(function, LevelFunction):
+        experiments = function.experiments(rows)
+        parts = [graph(function.one, rows[own], eta[elements]) for own, elements in experiments]
+        return pt.concatenate(parts)[np.argsort(np.concatenate([one.rows for one in experiments]))]
     returned = _call(function, rows, eta)
     outputs = function.outputs or ()
     shape = (len(rows), len(outputs))
