@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -62,15 +62,19 @@ class Category:
     def _index(self) -> pd.Index:
         return pd.Index(list(self.labels), tupleize_cols=False)
 
+    @cached_property
+    def _codes(self) -> Array:
+        return np.array(self.codes)
+
     def levels(self, codes: Array) -> Index:
         """The position of each code among the labels, or −1."""
-        known = np.array(self.codes)
+        known = self._codes
         positions = np.searchsorted(known, codes).clip(max=len(known) - 1)
         return np.where(known[positions] == codes, positions, -1)
 
     def code_of(self, label: Hashable) -> float | None:
         """None for a new label. One with the same text as a known one is that one, so 3 finds "3"."""
-        return self._by_label.get(label, self._by_label.get(str(label)))
+        return self._by_label[label] if label in self._by_label else self._by_label.get(str(label))
 
     @cached_property
     def _by_label(self) -> dict[Hashable, float]:
@@ -85,23 +89,63 @@ class Category:
         all_codes, labels = zip(*pairs, strict=True)
         return replace(self, labels=labels, codes=all_codes, declared=declared)
 
+    def coded(self, labels: list[Any], title: str, index: pd.Index) -> tuple[Self, Array]:
+        """Itself with any new ones of these labels, and the code of each. `title` and `index` are for messages."""
+        if self.numeric:
+            labels = [self._as_number(label, title, row) for label, row in zip(labels, index, strict=True)]
+        new = [label for label in dict.fromkeys(labels) if label is not None and self.code_of(label) is None]
+        if new:
+            refuse_near_twins([*self.labels, *new], f"{title}, together with the data,")
+        category = self.extended(new) if new else self
+        return category, np.array([np.nan if label is None else category.code_of(label) for label in labels])
+
+    def _as_number(self, label: Any, title: str, row: object) -> Any:
+        """Of the same type as the levels, if that can hold it. An array of labels and numbers is all text."""
+        if label is None or self.code_of(label) is not None:
+            return label
+        number = float(label) if isinstance(label, str) and _reads_as_number(label) else label
+        if not _is_exact_number(number):
+            raise ValueError(
+                f"{title} has the label {label!r} in row {row}, but its levels in the data are "
+                f"{listing(self.texts)}. Use one of them, or another number for a new level."
+            )
+        return int(number) if number % 1 == 0 and isinstance(self.labels[0], int) else number
+
     def bare(self, codes: Array) -> pd.Index:
         """The label of each code. Raises `ValueError` for a number that is no code."""
+        return self._index[self._known_levels(codes)]
+
+    def _known_levels(self, codes: Array) -> Index:
         levels = self.levels(codes)
         if (levels < 0).any():
             raise ValueError(f"There is no level between {listing(map(repr, self.labels))}.")
-        return self._index[levels]
+        return levels
 
     def for_pandas(self, codes: Array) -> Any:
-        if self.dtype == "plain":
-            return self.bare(codes).array
-        return pd.Categorical(self.bare(codes), list(self.declared), ordered=self.dtype == "ordered")
+        return self._for_pandas.take(self._known_levels(codes))
 
     def for_polars(self, codes: Array) -> Any:
+        return self._for_polars.gather(self._known_levels(codes))
+
+    # Each level once, in the user's type. To take from these costs the same however many levels there are.
+    @cached_property
+    def _for_pandas(self) -> Any:
+        if self.dtype != "plain":
+            return pd.Categorical(self._index, list(self.declared), ordered=self.dtype == "ordered")
+        return self._index.to_numpy() if isinstance(self._index.dtype, np.dtype) else self._index.array
+
+    @cached_property
+    def _for_polars(self) -> Any:
         import polars
 
-        types = {"unordered": polars.Categorical, "ordered": polars.Enum(list(map(str, self.declared)))}
-        return polars.Series(self.bare(codes).tolist(), dtype=types.get(self.dtype))
+        if self.dtype == "plain":
+            return polars.Series(self._index.tolist())
+        dtype = polars.Enum(list(map(str, self.declared))) if self.dtype == "ordered" else polars.Categorical
+        return polars.Series(self.texts, dtype=dtype)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def _is_exact_number(label: object) -> bool:

@@ -3,7 +3,7 @@
 import datetime
 import decimal
 import numbers
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from rkcal._tables.categories import Category
 from rkcal._tables.units import Unit, converted
 from rkcal._tables.wrappers import Amount, Gap, as_entries, is_wrapped
 from rkcal.core import Array, Mask
+
+DTYPES = {"float": np.float64, "int": np.int64, "bool": np.bool_}  # by a column's own type
 
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
 _TYPE_OF_KIND = {"b": "bool", "i": "int", "u": "int", "f": "float"}  # by NumPy's letter for a dtype
@@ -23,6 +25,12 @@ class Column(NamedTuple):
     unit: Unit | None
     masked: Mask
     category: Category | None = None  # if the values are the codes of labels
+
+    @classmethod
+    def of_labels(cls, category: Category, codes: Array) -> Self:
+        whole = category.numeric and all(isinstance(label, int) for label in category.labels)
+        own_type = "bool" if category.boolean else "int" if whole else "float"
+        return cls(codes, own_type, None, np.zeros(len(codes), bool), category)
 
 
 def read_column(column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
-from rkcal._tables.wrappers import as_entries, library_of
+from rkcal._tables.wrappers import as_entries, is_wrapped, library_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,8 +66,35 @@ def select_columns(data: object, labels: Iterable[Hashable], name: str) -> pd.Da
     return _as_frame(data, chosen, name)
 
 
-def split_columns(data: Any, name: str) -> Split:
-    """Cut any accepted container into columns."""
+def position_among(column: object, names: list[str]) -> int | None:
+    """That of a column, given its name or its position; None if there is no such column."""
+    if str(column) in names:
+        return names.index(str(column))
+    is_position = isinstance(column, int | np.integer) and not isinstance(column, bool)
+    return int(column) if is_position and 0 <= column < len(names) else None  # type: ignore[call-overload, operator]
+
+
+def as_rows(data: object, width: int) -> object:
+    """A matrix of one row from a scalar, or from a value for each column; otherwise `data` as it is."""
+    try:
+        entries = as_entries(data)
+    except ValueError:  # `split_columns` says what is wrong
+        return data
+    is_scalar = entries.ndim == 0 and (np.isscalar(data) or is_wrapped(data))
+    if is_scalar or (width > 1 and entries.shape == (width,)):
+        return entries.reshape(1, -1)
+    return data
+
+
+def split_columns(data: object, name: str) -> Split:
+    """Cut any accepted container into columns. Raises `ValueError` if it is empty."""
+    split = _split(data, name)
+    if not split.columns or not len(split.columns[0]):
+        raise ValueError(f"{name} is empty.")
+    return split
+
+
+def _split(data: Any, name: str) -> Split:
     labels = column_labels(data)
     if labels is not None:
         return _split_frame(data, labels, name)
@@ -149,6 +176,8 @@ def _as_column(data: Any) -> Any:
     """A Series keeps its index, and a category its type. An array of no dimensions becomes a scalar."""
     if isinstance(data, pd.Series):
         return data
+    if library_of(data) == "polars" and type(getattr(data, "dtype", None)).__name__ in ("Date", "Datetime"):
+        return pd.Series(data.to_list()).array  # NumPy would add a time of day, or drop the time zone
     categorical = _as_categorical(data)
     return as_entries(data)[()] if categorical is None else categorical
 

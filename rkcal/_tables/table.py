@@ -1,22 +1,28 @@
 """The float matrix that holds the user's data, and remembers what the numbers meant."""
 
-import itertools
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
-from rkcal._tables.categories import Category, labels_in, read_category, refuse_near_twins
-from rkcal._tables.columns import Column, read_column
-from rkcal._tables.containers import Split, column_labels, is_data_array, select_columns, split_columns
+from rkcal._tables.categories import Category, labels_in
+from rkcal._tables.columns import DTYPES, Column, read_column
+from rkcal._tables.containers import (
+    Split,
+    as_rows,
+    column_labels,
+    is_data_array,
+    position_among,
+    select_columns,
+    split_columns,
+)
 from rkcal._tables.units import Unit, converted
-from rkcal._tables.wrappers import as_entries, is_wrapped
+from rkcal._tables.wrappers import is_wrapped
 from rkcal.core import Array, Index, Mask
-
-_DTYPES = {"float": np.float64, "int": np.int64, "bool": np.bool_}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,32 @@ class Table:
     own_units: tuple[Unit | None, ...] = ()
     masked: Mask | None = None  # the rows in which the user masked a value
 
+    @classmethod
+    def of(cls, split: Split, name: str, read: Callable[..., Column]) -> Self:
+        """`read` takes a column's position, the column, its title and the index."""
+        index = pd.RangeIndex(len(split.columns[0])) if split.rows is None else split.rows.labels.copy()
+        columns = []
+        for j, column in enumerate(split.columns):
+            title = name if split.labels is None else f"Column {split.labels[j]!r} of {name}"
+            columns.append(read(j, column, title, index))
+        own_types = tuple(column.own_type for column in columns)
+        if split.form == "matrix" and len(set(own_types)) > 1:
+            own_types = ("float",) * len(columns)  # an array has only one type
+        return cls(
+            name=name,
+            values=_read_only(np.column_stack([column.values for column in columns])),
+            form=split.form,
+            labels=split.labels,
+            index=index,
+            indexed=split.rows is not None,
+            dimension=None if split.rows is None else split.rows.dimension,
+            levels=split.levels,
+            own_categories=tuple(column.category for column in columns),
+            own_types=own_types,
+            own_units=tuple(column.unit for column in columns),
+            masked=np.any([column.masked for column in columns], axis=0),
+        )
+
     @property
     def names(self) -> list[str]:
         """A text name for each column: the user's, else x0, x1, and so on."""
@@ -49,7 +81,7 @@ class Table:
         """Each column's unit, or None where it has none."""
         return self.own_units if self.own_units else (None,) * self.values.shape[1]
 
-    @property
+    @cached_property
     def categories(self) -> dict[int, Category]:
         """By column, for those that hold labels."""
         return {j: one for j, one in enumerate(self.own_categories) if one is not None}
@@ -60,7 +92,7 @@ class Table:
 
     def position(self, column: object, argument: str) -> int:
         """That of a column, given its name or its position. `argument` is what named it, for the message."""
-        found = _position(column, self.names)
+        found = position_among(column, self.names)
         if found is None:
             raise ValueError(
                 f"{argument} names {column!r}, but the columns of {self.name} are {listing(map(repr, self.names))}."
@@ -96,13 +128,16 @@ class Table:
         """
         self.require_own_types(values, typed)
         labelled = {j: one for j, one in self.categories.items() if j in typed or not one.numeric}
-        dtypes = {j: _DTYPES[self.own_types[j]] for j in typed if j not in labelled}
+        dtypes = {j: DTYPES[self.own_types[j]] for j in typed if j not in labelled}
+        if self.form == "pandas" and not (labelled or dtypes):
+            return pd.DataFrame(np.array(values), columns=self._header.copy(), copy=False)
         if self.form == "pandas":
-            frame = pd.DataFrame(np.array(values), columns=self._header.copy(), copy=False)
-            for j, dtype in dtypes.items():
-                frame.isetitem(j, values[:, j].astype(dtype))
-            for j, category in labelled.items():
-                frame.isetitem(j, category.for_pandas(values[:, j]))
+            by_position = {
+                j: labelled[j].for_pandas(column) if j in labelled else column.astype(dtypes.get(j, float))
+                for j, column in enumerate(values.T)
+            }
+            frame = pd.DataFrame(by_position, copy=False)
+            frame.columns = self._header.copy()
             return frame
         if self.form == "polars":
             import polars
@@ -118,7 +153,7 @@ class Table:
             return np.column_stack([column.astype(object) for column in self.shown(values)])
         types = {self.own_types[j] for j in typed}
         alike = len(types) == 1 and len(typed) == values.shape[1]
-        dtype = _DTYPES[types.pop()] if alike else np.float64
+        dtype = DTYPES[types.pop()] if alike else np.float64
         return np.array(values[:, 0] if self.form == "vector" else values, dtype=dtype)
 
     @cached_property
@@ -229,7 +264,7 @@ class Table:
         """
         data = self._select_by_name(data, name)
         if column_labels(data) is None:
-            data = self._as_rows(data)
+            data = as_rows(data, len(self.names))
         table = self._read_alike(data, name)
         table.require_finite()
         values = table.in_units_of(replace(self, name=f"the model's {self.name}")).values
@@ -239,7 +274,7 @@ class Table:
 
     def _read_alike(self, data: object, name: str) -> "Table":
         """Rows whose columns are numbers or labels as this table's are."""
-        split = _split(data, name)
+        split = split_columns(data, name)
         names = [str(label) for label in split.labels or ()]
         if self.labels is not None and set(self.names) <= set(names):
             order = [names.index(own) for own in self.names]
@@ -253,21 +288,9 @@ class Table:
         def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
             if j not in self.categories:
                 return read_column(column, title, index)
-            return _as_column(*_coded(self.categories[j], labels_in(column), title))
+            return Column.of_labels(*self.categories[j].coded(labels_in(column), title, index))
 
-        return _assembled(split, name, read)
-
-    def _as_rows(self, data: object) -> object:
-        """A matrix of one row from a scalar, or from a value for each column; otherwise `data` as it is."""
-        width = self.values.shape[1]
-        try:
-            entries = as_entries(data)
-        except ValueError:  # `read_table` says what is wrong
-            return data
-        is_scalar = entries.ndim == 0 and (np.isscalar(data) or is_wrapped(data))
-        if is_scalar or (width > 1 and entries.shape == (width,)):
-            return entries.reshape(1, -1)
-        return data
+        return Table.of(split, name, read)
 
     def _select_by_name(self, data: object, name: str) -> object:
         """This table's columns of `data` where names can pick them out; otherwise `data` as it is."""
@@ -284,142 +307,6 @@ class Table:
             if is_row_of_frame:
                 return select_columns(data.to_frame().T, self.labels, name)
         return data
-
-
-def read_table(data: object, name: str) -> Table:
-    """Copy an array, list, Series, frame or DataArray of numbers. Missing and masked values become NaN."""
-    if isinstance(data, Table):
-        return data
-    return _assembled(_split(data, name), name, lambda _, *column: read_column(*column))
-
-
-def read_inputs(data: object, name: str, requested: Collection[object] = ()) -> Table:
-    """As `read_table`, but columns may hold labels. The `requested` ones are labels whatever they hold."""
-    if isinstance(data, Table):
-        return _with_requests(data, requested)
-    split = _split(data, name)
-    names = [str(label) for label in split.labels or (f"{name}{j}" for j in range(len(split.columns)))]
-    positions = {_position(column, names) for column in requested}
-
-    def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
-        found = read_category(column, title, index, requested=j in positions)
-        return read_column(column, title, index) if found is None else _as_column(*found)
-
-    return _assembled(split, name, read)
-
-
-def _with_requests(table: Table, requested: Collection[object]) -> Table:
-    """The table as `read_inputs` would have made it for these requests."""
-    positions = {_position(column, table.names) for column in requested}
-    categories = []
-    for j, column in enumerate(table.values.T):
-        category = table.categories.get(j)
-        if category is None and j in positions:
-            distinct: np.ndarray = np.unique(column[~np.isnan(column)]).astype(_DTYPES[table.own_types[j]])
-            category = replace(Category.of(distinct.tolist()), by_request=True)
-        elif category is not None and category.by_request and category.numeric and j not in positions:
-            category = None
-        categories.append(category)
-    return replace(table, own_categories=tuple(categories))
-
-
-def _position(column: object, names: list[str]) -> int | None:
-    if str(column) in names:
-        return names.index(str(column))
-    is_position = isinstance(column, int | np.integer) and not isinstance(column, bool)
-    return int(column) if is_position and 0 <= column < len(names) else None  # type: ignore[call-overload, operator]
-
-
-def _coded(known: Category, labels: list[Hashable], title: str) -> tuple[Category, Array]:
-    """A known category with any new ones of these labels, and the code of each."""
-    if known.numeric:  # an array of labels and numbers has turned them all into text
-        labels = [
-            pd.to_numeric(one, "coerce") if known.code_of(one) is None and isinstance(one, str) else one
-            for one in labels
-        ]
-        labels = labels_in(np.array(labels, object))
-    new = [label for label in dict.fromkeys(labels) if label is not None and known.code_of(label) is None]
-    refuse_near_twins([*known.labels, *new], f"{title}, together with the data,")
-    category = known.extended(new)
-    return category, np.array([np.nan if label is None else category.code_of(label) for label in labels])
-
-
-def _as_column(category: Category, codes: Array) -> Column:
-    whole = category.numeric and all(isinstance(label, int) for label in category.labels)
-    own_type = "bool" if category.boolean else "int" if whole else "float"
-    return Column(codes, own_type, None, np.zeros(len(codes), bool), category)
-
-
-def _split(data: object, name: str) -> Split:
-    split = split_columns(data, name)
-    if not split.columns or not len(split.columns[0]):
-        raise ValueError(f"{name} is empty.")
-    return split
-
-
-def _assembled(split: Split, name: str, read: Callable[..., Column]) -> Table:
-    """`read` takes a column's position, the column, its title and the index."""
-    index = pd.RangeIndex(len(split.columns[0])) if split.rows is None else split.rows.labels.copy()
-    columns = []
-    for j, column in enumerate(split.columns):
-        title = name if split.labels is None else f"Column {split.labels[j]!r} of {name}"
-        columns.append(read(j, column, title, index))
-    own_types = tuple(column.own_type for column in columns)
-    if split.form == "matrix" and len(set(own_types)) > 1:
-        own_types = ("float",) * len(columns)  # an array has only one type
-    return Table(
-        name=name,
-        values=_read_only(np.column_stack([column.values for column in columns])),
-        form=split.form,
-        labels=split.labels,
-        index=index,
-        indexed=split.rows is not None,
-        dimension=None if split.rows is None else split.rows.dimension,
-        levels=split.levels,
-        own_categories=tuple(column.category for column in columns),
-        own_types=own_types,
-        own_units=tuple(column.unit for column in columns),
-        masked=np.any([column.masked for column in columns], axis=0),
-    )
-
-
-def pair_rows(*tables: Table) -> list[Table]:
-    """Check that tables describe the same rows, and drop the rows that are empty in all of them.
-
-    The tables come back with one index: the user's, if any of them has it.
-    """
-    first = tables[0]
-    for table in tables[1:]:
-        if len(table.values) != len(first.values):
-            raise ValueError(
-                f"{first.name} has {len(first.values)} rows but {table.name} has {len(table.values)}. "
-                "Their lengths must be the same."
-            )
-    indexed = [table for table in tables if table.indexed]
-    reference = indexed[0] if indexed else first
-    for one, other in itertools.combinations(indexed, 2):
-        _check_same_rows(one, other)
-    empty = np.all([np.isnan(table.values).all(axis=1) for table in tables], axis=0)
-    if empty.all():
-        raise ValueError(f"Every row of {first.name} is empty.")
-    return [replace(table, index=reference.index).take(~empty) for table in tables]
-
-
-def _check_same_rows(one: Table, other: Table) -> None:
-    """Refuse two tables whose own indexes say that their rows differ."""
-    if one.index.equals(other.index):
-        return
-    # An index of pandas and a coordinate of xarray, or two dimensions, may name the same rows in two ways.
-    if one.dimension != other.dimension and set(one.index) != set(other.index):
-        return
-    if one.dimension is None and other.dimension is None:
-        by_label = f"pass {other.name}.loc[{one.name}.index]"
-    else:
-        by_label = f"select {other.name} at the coordinates of {one.name}, as xarray's reindex_like does"
-    raise ValueError(
-        f"The indexes of {one.name} and {other.name} disagree, so their rows may not belong together. To "
-        f"pair them by label {by_label}; to pair them by position pass {other.name}.to_numpy()."
-    )
 
 
 def _read_only(values: Array) -> Array:

@@ -120,19 +120,35 @@ def untallied(function: Function, rows: Array, needed: bool) -> Callable[[Array]
 
 
 def _with_sound_types(function: Function, rows: Array, eta: Array, values: Array) -> Function:
-    """Booleans become floats if f then gives other `values`, as it does where it adds two or fills their like."""
+    """Categories of numbers or booleans become floats if f then gives other `values`.
+
+    It does so where it adds two booleans, or writes its answer into an array of their type. A column that `per` or
+    `pooled` names stays as it is unless that has happened, since f may look its levels up by their text.
+    """
     categories = {} if function.x is None else function.x.categories
-    own_types = function.own_types
-    others = tuple(j for j in own_types.columns if j not in categories or not categories[j].boolean)
-    if others != own_types.columns:
-        on_floats = replace(function, own_types=own_types._replace(columns=others))
+    typed = [categories[j] for j in function.own_types.columns if j in categories]
+    if typed:
+        others = tuple(j for j in function.own_types.columns if j not in categories)
+        on_floats = replace(function, own_types=function.own_types._replace(columns=others))
+        only_named = all(category.by_request for category in typed)
+        elsewhere = trial_values(function.parameters, _TRIALS_OF_EVERY_CHOICE)[-1]  # a median may be whole
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about a call that the user did not ask for
-            other = untallied(on_floats, rows, needed=True)(eta)
-        if other is not None and not np.allclose(other, values):
-            function, values = on_floats, other
+            warnings.simplefilter("ignore")  # about calls that the user did not ask for
+            own_call, float_call = (untallied(one, rows, needed=False) for one in (function, on_floats))
+            other = float_call(eta)
+            if other is not None and np.isfinite(other[np.isfinite(values)]).all():
+                pairs = [(values, other), (own_call(elsewhere), float_call(elsewhere))]
+                if any(_is_spoilt(*pair, only_if_whole=only_named) for pair in pairs):
+                    function, values = on_floats, other
     _check_floats_change_nothing(function, rows, eta, values)
     return function
+
+
+def _is_spoilt(own: Array | None, on_floats: Array | None, only_if_whole: bool) -> bool:
+    """Whether f's values on the user's `own` types differ from those on floats."""
+    if own is None or on_floats is None or np.allclose(own, on_floats, atol=0, equal_nan=True):
+        return False
+    return not only_if_whole or np.array_equal(own, np.trunc(own), equal_nan=True)
 
 
 def _check_floats_change_nothing(function: Function, rows: Array, eta: Array, values: Array) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._tables import Table
+from rkcal._tables.categories import labels_in
 from rkcal._tables.containers import is_data_array
 from rkcal.core import Array, Index
 
@@ -36,13 +37,21 @@ def in_row_order(returned: Any, rows: Array, x: Table | None, name: str = "f") -
         levels = [(one.name, one.values) for one in along_rows]
     else:
         return returned
-    labels = [
-        (str(level), np.asarray(values, float)) for level, values in levels if values.dtype.kind in "biuf"
-    ]
-    order = _order(labels, rows, x, name)
+    labels = [(str(level), _as_numbers(str(level), values, x)) for level, values in levels]
+    order = _order([(level, values) for level, values in labels if values.size], rows, x, name)
     if order is None:
         return returned
     return returned[order] if is_data_array(returned) else returned.iloc[order]
+
+
+def _as_numbers(level: str, values: Any, x: Table) -> Array:
+    """The labels of one of x's categories become their codes. Of size 0 for any others that are not numbers."""
+    category = x.categories.get(x.names.index(level)) if level in x.names else None
+    if category is not None:
+        codes = [category.code_of(label) for label in labels_in(pd.Series(values))]
+        if None not in codes:
+            return np.array(codes)
+    return np.asarray(values, float) if values.dtype.kind in "biuf" else np.empty(0)
 
 
 def _order(labels: _Labels, rows: Array, x: Table, name: str) -> Index | None:

@@ -71,7 +71,7 @@ def test_kriging_takes_every_form_too(form):
     [
         (pd.Series(X), pd.Series(Y, index=range(7, -1, -1)), "indexes of x and y disagree"),
         (pd.DataFrame({"when": pd.date_range("2020", periods=8)}), Y, "'when' .* dates .*total_seconds"),
-        (pd.DataFrame({"kind": list("abababab")}), Y, "'kind' .* 'a' in row 0.*get_dummies"),
+        (pd.DataFrame({"kind": list("1212121a")}), Y, "'kind' .* 'a' in row 7.*category"),
         (pd.DataFrame({"size": ["1,5"] * 8}), Y, "'size' .*to_numeric"),
         (np.ma.array(X, mask=X == 3), Y, "row 2"),
         (X, pd.Series([*Y[:7], pd.NA], index=list("abcdefgh"), dtype="Float64"), "row h"),
