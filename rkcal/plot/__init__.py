@@ -5,8 +5,9 @@ Each takes a result, or a dict of them by name. `ax` may be given where the figu
 
 from rkcal.plot.curves import discrepancy, prediction
 from rkcal.plot.diagnostics import residuals
+from rkcal.plot.forest import levels
 from rkcal.plot.parameters import posterior
 from rkcal.plot.refits import stability
 from rkcal.plot.validation import loo
 
-__all__ = ["discrepancy", "loo", "posterior", "prediction", "residuals", "stability"]
+__all__ = ["discrepancy", "levels", "loo", "posterior", "prediction", "residuals", "stability"]

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rkcal._tables.categories import Category
 from rkcal.core import Array, Index
 from rkcal.model.problem import Problem
 from rkcal.plot.latex import for_latex
@@ -33,6 +34,8 @@ COLOURS = {
 GUIDE = "0.6"  # the grey of a line that only guides the eye
 
 _LABEL_WIDTH = 34  # characters
+_MOST_TICKS, _TICK_WIDTH = 15, 16  # levels named on an axis, and the characters of each
+_AXIS_WIDTH = 30  # characters that fit side by side under a panel
 _MOST_COLUMNS, _USUAL_COLUMNS = 5, 4
 _LONE_SIZE, _PANEL_SIZE = (6.0, 4.0), (3.3, 2.8)  # inches
 _SYMBOL_WIDTH, _CHARACTER_WIDTH = 0.6, 0.065  # inches, in the legend
@@ -57,8 +60,12 @@ def entries(results: Results, same_columns: bool = True) -> list[Entry]:
     if not named or not all(isinstance(result, Result) for _, result in named):
         raise TypeError("Pass a result from fit() or sample(), or a dict of them by name.")
     problems = [result._problem for _, result in named]
-    if same_columns and len({(tuple(problem.inputs), tuple(problem.y.names)) for problem in problems}) > 1:
+    if same_columns and len(set(map(_columns, problems))) > 1:
         raise ValueError("These results have different inputs or outputs. Plot them one at a time.")
+    if same_columns and len(set(map(_coded_labels, problems))) > 1:
+        raise ValueError(
+            "These results have different levels, or the same in another order. Plot them one at a time."
+        )
     colours = distinct_colours(
         [COLOURS[one.discrepancy.form, one.discrepancy.constraint] for one in problems]
     )
@@ -66,6 +73,42 @@ def entries(results: Results, same_columns: bool = True) -> list[Entry]:
         Entry(result._problem.title() if name is None else str(name), result, colour)
         for (name, result), colour in zip(named, colours, strict=True)
     ]
+
+
+def _columns(problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the inputs that vary, and of the outputs."""
+    inputs = () if problem.x is None else tuple(problem.x.names[j] for j in problem.sites.varying)
+    return inputs, tuple(problem.y.names)
+
+
+def _coded_labels(problem: Problem) -> tuple[tuple[str, ...], ...]:
+    """Those of each category whose codes mean nothing by themselves."""
+    categories = () if problem.x is None else problem.x.categories.values()
+    return tuple(tuple(one.texts) for one in categories if not one.numeric)
+
+
+def category_of(found: Iterable[Entry], column: int) -> Category | None:
+    """That of a column of x, if any of the models takes it for one."""
+    tables = [entry.problem.x for entry in found if entry.problem.x is not None]
+    return next((x.categories[column] for x in tables if column in x.categories), None)
+
+
+def positions(category: Category | None, values: Array) -> Array:
+    """Where the values of a column lie along an axis. Levels are evenly spaced, and unknown ones are NaN."""
+    if category is None:
+        return values
+    levels = category.levels(values)
+    return np.where(levels < 0, np.nan, levels)
+
+
+def name_levels(ax: Axes, category: Category) -> None:
+    """Along the horizontal axis, as many as can be read."""
+    ticks = range(0, len(category), math.ceil(len(category) / _MOST_TICKS))
+    texts = [category.texts[i] for i in ticks]
+    fits = len(texts) * (max(map(len, texts)) + 0.5) <= _AXIS_WIDTH
+    width = _TICK_WIDTH if len(texts) <= _MOST_TICKS // 2 else _LABEL_WIDTH  # two lines need twice the room
+    ax.set_xticks(ticks, [literal(text, width) for text in texts], rotation=0 if fits else 90)
+    ax.set_xlim(-0.6, len(category) - 0.4)
 
 
 def distinct_colours(wanted: list[str]) -> list[str]:
@@ -155,8 +198,13 @@ def readings(
     return legend
 
 
-def panels(count: int, ax: Axes | None, per_row: int = 0) -> tuple[Figure, list[Axes]]:
-    """A new figure of so many panels, `per_row` to a row if that is given and fits; or else the user's `ax`."""
+def panels(
+    count: int, ax: Axes | None, per_row: int = 0, least_height: float = 0
+) -> tuple[Figure, list[Axes]]:
+    """A new figure of so many panels, `per_row` to a row if that is given and fits; or else the user's `ax`.
+
+    `least_height` is that of a panel, in inches.
+    """
     if ax is not None:
         if count != 1 or not isinstance(ax, Axes):
             raise ValueError(
@@ -170,7 +218,9 @@ def panels(count: int, ax: Axes | None, per_row: int = 0) -> tuple[Figure, list[
     )
     rows = math.ceil(count / columns)
     width, height = _PANEL_SIZE
-    size = _LONE_SIZE if count == 1 else (width * max(columns, 2), height * rows + 0.5)
+    size = (width * max(columns, 2), max(height, least_height) * rows + 0.5)
+    if count == 1:
+        size = (_LONE_SIZE[0], max(_LONE_SIZE[1], least_height))
     figure = plt.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for one in axes:

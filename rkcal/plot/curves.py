@@ -1,8 +1,9 @@
 """Predictions and discrepancies along the inputs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
@@ -17,34 +18,27 @@ from rkcal.plot.canvas import (
     Legend,
     Results,
     axis_scale,
+    category_of,
     censoring,
     entries,
     finish,
     input_name,
     keep_in_view,
     literal,
+    name_levels,
     output_name,
     panels,
     percent,
+    positions,
     readings,
     scaled_name,
 )
+from rkcal.plot.slices import Slice, slices_along_inputs, slices_by_level
 
-_GRID_POINTS = 121
+_DODGE = 0.6  # the share of the room between two levels that several results spread over
 _BAR_STRENGTH = 0.4  # the share of its colour that an interval's bar has, the rest being white
 _DRAWABLE = 1e100  # Matplotlib drops a band with an infinite end
 _CENSORED_ACROSS = {-1: ("<", "censored: at or below"), 1: (">", "censored: at or above")}  # y runs sideways
-
-
-class _Slice(NamedTuple):
-    """Rows of x that differ in one input."""
-
-    column: int
-    rows: Array
-
-    @property
-    def along(self) -> Array:
-        return self.rows[:, self.column]
 
 
 class _Band(NamedTuple):
@@ -55,23 +49,37 @@ class _Band(NamedTuple):
     upper: Array
 
 
-def prediction(results: Results, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+class _Curves(NamedTuple):
+    """What one model draws on one slice."""
+
+    entry: Entry
+    band: _Band
+    model: Array | None  # f alone, as (output, point), if that is drawn too
+    data: Array  # (output, row), for all the rows
+    data_label: str
+
+
+def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The data, the calibrated model (dashed), and the bias-corrected prediction with its band.
 
     Each output gets its own panels. With several inputs there is a slice along each, through the medians
     of the others, with the data moved onto it; and then predicted against observed. All is in y's units, on a
     log axis if the model takes the log of widely ranging data. A censored reading is a triangle that points to
-    the side of the true one.
+    the side of the true one. A category has an interval at each level.
+
+    `by` names a column of x, and draws a panel for each of its levels, up to 48 panels. Each runs along the input
+    that has most values within the levels. The other inputs, such as a dose, are at that level's own medians.
     """
     found = entries(results)
     problem = found[0].problem
-    slices = _slices(found, "reality")
-    against_observed = len(problem.inputs) > 1 or not slices
+    slices = slices_along_inputs(found, "reality") if by is None else slices_by_level(found, by)
+    against_observed = by is None and (len(problem.sites.varying) > 1 or not slices)
     per_output = len(slices) + int(against_observed)
     figure, axes = panels(per_output * len(problem.outputs), ax, per_output)
-    legend: Legend = {}
-    for i, one in enumerate(slices):
-        legend |= _along(axes[i::per_output], found, one, "reality", level)
+    legend = _draw_slices(axes, per_output, found, slices, "reality", level)
+    if by is not None:
+        for start in range(0, len(axes), per_output):
+            _same_limits(axes[start : start + per_output])
     if against_observed:
         legend = _against(axes[per_output - 1 :: per_output], found, level) | legend
     return finish(
@@ -86,7 +94,8 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
     """
     found = entries(results)
     problem = found[0].problem
-    if not problem.inputs or not any(map(_corrects, found)):
+    slices = slices_along_inputs(found, "discrepancy") if problem.x is not None else []
+    if not slices or not any(map(_corrects, found)):
         raise ValueError(
             "There is no discrepancy to plot: the model has discrepancy=None and no trend along x."
         )
@@ -95,12 +104,8 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
             "These results have different transforms, so their discrepancies are on different scales. "
             "Plot them one at a time."
         )
-    slices = _slices(found, "discrepancy")
     figure, axes = panels(len(slices) * len(problem.outputs), ax, len(slices))
-    legend: Legend = {}
-    for i, one in enumerate(slices):
-        legend |= _along(axes[i :: len(slices)], found, one, "discrepancy", level)
-    return finish(figure, ax, legend)
+    return finish(figure, ax, _draw_slices(axes, len(slices), found, slices, "discrepancy", level))
 
 
 def _corrects(entry: Entry) -> bool:
@@ -108,59 +113,58 @@ def _corrects(entry: Entry) -> bool:
     return bool(entry.problem.processes or entry.problem.trend.terms)
 
 
-def _slices(found: list[Entry], of: str) -> list[_Slice]:
-    """One along each input, as far as every f can be evaluated there."""
-    sites = found[0].problem.sites
-    middle = np.quantile(sites.rows, 0.5, axis=0, method="lower")
-    slices = []
-    for column in sites.active:
-        levels = np.unique(sites.rows[:, column])
-        is_switch = len(levels) == 2 and len(sites.active) > 1
-        grid = levels if is_switch else np.linspace(levels[0], levels[-1], _GRID_POINTS)
-        rows = np.tile(middle, (len(grid), 1))
-        rows[:, column] = grid
-        if of == "discrepancy" or all(_works(entry, rows) for entry in found):
-            slices.append(_Slice(int(column), rows))
-        elif len(sites.active) == 1:
-            slices.append(_Slice(int(column), sites.rows))
-    return slices
-
-
-def _works(entry: Entry, rows: Array) -> bool:
-    eta = entry.result._posterior.flat[0, entry.problem.layout.eta]
-    entry.result._require_callables()
-    try:
-        return entry.problem.simulator.fresh().at(rows).values(eta) is not None
-    except ValueError:
-        return False
+def _same_limits(axes: list[Axes]) -> None:
+    limits = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(limits.min(), limits.max())
 
 
 def _band(entry: Entry, rows: Array | None, of: str, level: float) -> _Band:
-    found = entry.result.predict(rows, of=of, level=level)
+    x, new = entry.problem.x, rows
+    if rows is not None and x is not None and not all(one.numeric for one in x.categories.values()):
+        new = x.like(rows)  # type: ignore[assignment]
+    found = entry.result.predict(new, of=of, level=level)
     return _Band(*(found[name].values.reshape(found.sizes["point"], -1).T for name in _Band._fields))
 
 
-def _shown_data(entry: Entry, one: _Slice, band: _Band, of: str, level: float) -> tuple[Array, str]:
-    """The points to draw beside a band, as (output, row), and their label."""
+def _bands(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_Band]:
+    """On each slice. Those of levels are many, and are predicted together."""
+    if slices[0].within is None:
+        return [_band(entry, one.rows, of, level) for one in slices]
+    whole = np.array(_band(entry, np.vstack([one.rows for one in slices]), of, level))
+    starts = np.cumsum([len(one.rows) for one in slices])[:-1]
+    return [_Band(*part) for part in np.split(whole, starts, axis=-1)]
+
+
+def _curves(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_Curves]:
+    """For each slice."""
     problem = entry.problem
-    assert problem.x is not None
-    is_moved = len(problem.inputs) > 1
+    bands = _bands(entry, slices, of, level)
+    models: list[Array | None] = [None] * len(slices)
+    if of == "reality" and problem.simulator.kind is not None and _corrects(entry):
+        models = [band.mean for band in _bands(entry, slices, "model", level)]
+    y, label = problem.y.values.T, "data"
     if of == "discrepancy":
-        y, label = np.full(problem.y.values.T.shape, np.nan), "data − calibrated model"
+        y, label = np.full(y.shape, np.nan), "data − calibrated model"
         for output in problem.outputs:
             y[output.column, output.measured.rows] = output.measured.values
         y -= _on_model_scale(problem, _band(entry, None, "model", level).mean)
-        if is_moved:
-            y += _onto_slice(problem, one, band.mean, _band(entry, None, of, level).mean)
-    else:
-        y, label = problem.y.values.T, "data"
-        if is_moved:
-            curves = (
-                _on_model_scale(problem, mean) for mean in (band.mean, _band(entry, None, of, level).mean)
-            )
-            moved = _on_model_scale(problem, y) + _onto_slice(problem, one, *curves)
-            y = np.array([g.inverse(row) for g, row in zip(problem.transforms, moved, strict=True)])
-    return y, label + (", moved onto the slice" if is_moved else "")
+    data = [y] * len(slices)
+    if any(one.moves_data for one in slices):
+        at_data, label = _band(entry, None, of, level).mean, f"{label}, moved onto the slice"
+        data = [
+            _moved(problem, one, y, band.mean, at_data, of) for one, band in zip(slices, bands, strict=True)
+        ]
+    return [_Curves(entry, *own, label) for own in zip(bands, models, data, strict=True)]
+
+
+def _moved(problem: Problem, one: Slice, y: Array, on_slice: Array, at_data: Array, of: str) -> Array:
+    """The data, each moved as far as the prediction moves on the way to the slice."""
+    if of == "discrepancy":
+        return y + _onto_slice(problem, one, on_slice, at_data)
+    y, on_slice, at_data = (_on_model_scale(problem, values) for values in (y, on_slice, at_data))
+    moved = y + _onto_slice(problem, one, on_slice, at_data)
+    return np.array([g.inverse(row) for g, row in zip(problem.transforms, moved, strict=True)])
 
 
 def _on_model_scale(problem: Problem, values: Array) -> Array:
@@ -168,7 +172,7 @@ def _on_model_scale(problem: Problem, values: Array) -> Array:
     return by_output([g.forward for g in problem.transforms], values.ravel()).reshape(values.shape)
 
 
-def _onto_slice(problem: Problem, one: _Slice, on_slice: Array, at_data: Array) -> Array:
+def _onto_slice(problem: Problem, one: Slice, on_slice: Array, at_data: Array) -> Array:
     """How far a prediction changes from each row of the data to its place on the slice, as (output, row)."""
     assert problem.x is not None
     return (
@@ -177,45 +181,71 @@ def _onto_slice(problem: Problem, one: _Slice, on_slice: Array, at_data: Array) 
     )
 
 
-def _along(axes: list[Axes], found: list[Entry], one: _Slice, of: str, level: float) -> Legend:
-    """Draw one slice, with a panel for each output."""
+def _draw_slices(
+    axes: list[Axes], per_output: int, found: list[Entry], slices: list[Slice], of: str, level: float
+) -> Legend:
     legend: Legend = {}
-    essential: list[list[Array]] = [[] for _ in axes]
-    ends: list[list[Array]] = [[] for _ in axes]
-    for entry in found:
-        problem = entry.problem
-        assert problem.x is not None
-        band = _band(entry, one.rows, of, level)
-        y, data_label = _shown_data(entry, one, band, of, level)
-        with_model = of == "reality" and problem.simulator.kind is not None and _corrects(entry)
-        model = _band(entry, one.rows, "model", level).mean if with_model else band.mean
-        for k, ax in enumerate(axes):
-            lower, upper = np.clip([band.lower[k], band.upper[k]], -_DRAWABLE, _DRAWABLE)
-            fill = _draw_band(ax, one.along, lower, upper, entry.colour, filled=entry is found[0])
-            (line,) = ax.plot(one.along, band.mean[k], color=entry.colour)
-            legend[f"{entry.name}, {percent(level)} band"] = (fill, line)
-            if with_model:
-                (legend[f"{entry.name}: model alone"],) = ax.plot(
-                    one.along, model[k], "--", color=entry.colour, lw=1.1
-                )
-            x, sides = problem.x.values[:, one.column], censoring(problem, k)
-            if of == "discrepancy" and len(found) > 1:  # each model leaves other residuals
-                _add(legend, readings(ax, x, y[k], sides, data_label, entry.colour, alpha=0.7))
-            elif entry is found[0]:
-                _add(legend, readings(ax, x, y[k], sides, data_label))
-            essential[k] += [band.mean[k], model[k], y[k]]
-            ends[k] += [lower, upper]
-    problem = found[-1].problem
-    for k, ax in enumerate(axes):
-        name = output_name(problem, k)
-        if of == "discrepancy":
-            ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=0)
-            name = f"discrepancy in {scaled_name(problem, k)}"
-        elif axis_scale((entry.problem for entry in found), k) == "log":
-            ax.set_yscale("log")
-        ax.set(xlabel=literal(input_name(problem, one.column)), ylabel=literal(name, 28))
-        keep_in_view(ax, essential[k], ends[k])
+    by_entry = [_curves(entry, slices, of, level) for entry in found] if slices else []
+    for i, one in enumerate(slices):
+        for output, ax in enumerate(axes[i::per_output]):
+            legend |= _panel(ax, [curves[i] for curves in by_entry], one, output, of, level)
     return legend
+
+
+def _panel(ax: Axes, shown: list[_Curves], one: Slice, k: int, of: str, level: float) -> Legend:
+    """Draw output `k` along one slice."""
+    found = [curves.entry for curves in shown]
+    category = category_of(found, one.column)
+    along = positions(category, one.along)
+    is_discrete = category is not None or len(along) == 1
+    legend: Legend = {}
+    essential, ends = [], []
+    for number, (entry, band, model, y, data_label) in enumerate(shown):
+        assert entry.problem.x is not None
+        lower, upper = np.clip([band.lower[k], band.upper[k]], -_DRAWABLE, _DRAWABLE)
+        if is_discrete:
+            at = along + _DODGE * ((number + 0.5) / len(shown) - 0.5)
+            interval: Artist = ax.vlines(at, lower, upper, color=_pale(entry.colour), linewidth=4)
+            (line,) = ax.plot(at, band.mean[k], "_", color=entry.colour, markersize=9, markeredgewidth=1.8)
+        else:
+            at, interval = along, _draw_band(ax, along, lower, upper, entry.colour, filled=not number)
+            (line,) = ax.plot(at, band.mean[k], color=entry.colour)
+        legend[f"{entry.name}, {percent(level)} band"] = (interval, line)
+        if model is not None:
+            style = "x" if is_discrete else "--"
+            (legend[f"{entry.name}: model alone"],) = ax.plot(at, model[k], style, color=entry.colour, lw=1.1)
+            essential.append(model[k])
+        own = one.shows(entry.problem.x.values)
+        points = positions(category, entry.problem.x.values[own, one.column]), y[k, own]
+        sides = censoring(entry.problem, k)[own]
+        if of == "discrepancy" and len(shown) > 1:  # each model leaves other residuals
+            _add(legend, readings(ax, *points, sides, data_label, entry.colour, alpha=0.7))
+        elif not number:
+            _add(legend, readings(ax, *points, sides, data_label))
+        essential += [band.mean[k], y[k, own]]
+        ends += [lower, upper]
+    problem = found[-1].problem
+    name = output_name(problem, k)
+    if of == "discrepancy":
+        ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=0)
+        name = f"discrepancy in {scaled_name(problem, k)}"
+    elif axis_scale((entry.problem for entry in found), k) == "log":
+        ax.set_yscale("log")
+    ax.set(xlabel=literal(input_name(problem, one.column)), ylabel=literal(name, 28))
+    if one.title:
+        ax.set_title(literal(one.title), fontsize="medium")
+    if one.column == one.within:  # the title names its only level
+        ax.set(xticks=[], xlabel="", xlim=(along[0] - 1, along[0] + 1))
+    elif category is not None:
+        name_levels(ax, category)
+    keep_in_view(ax, essential, ends)
+    return legend
+
+
+def _pale(colour: str) -> tuple[float, float, float]:
+    """Opaque, so that bars stay apart where they overlap."""
+    red, green, blue = 1 - _BAR_STRENGTH * (1 - np.array(to_rgb(colour)))
+    return red, green, blue
 
 
 def _add(legend: Legend, more: Legend) -> None:
@@ -236,15 +266,15 @@ def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
     """Predicted against observed; without inputs, each model's interval beside the measurements."""
     legend: Legend = {}
     problem = found[0].problem
+    has_inputs = len(problem.sites.varying) > 0
     for number, entry in enumerate(found, 1):
         band = _band(entry, None, "reality", level)
         for k, ax in enumerate(axes):
-            at = entry.problem.y.values[:, k] if problem.inputs else np.array([number])
+            at = entry.problem.y.values[:, k] if has_inputs else np.array([number])
             mean, lower, upper = (values[k, : len(at)] for values in band)
-            # Opaque bars, each thinner than those beneath it, stay apart where they overlap.
-            pale = 1 - _BAR_STRENGTH * (1 - np.array(to_rgb(entry.colour)))
-            bars = ax.vlines(at, lower, upper, color=tuple(pale), linewidth=1.5 * (len(found) + 1 - number))
-            sides = censoring(entry.problem, k) if problem.inputs else np.zeros(1, np.intp)
+            width = 1.5 * (len(found) + 1 - number)  # thinner than those beneath it
+            bars = ax.vlines(at, lower, upper, color=_pale(entry.colour), linewidth=width)
+            sides = censoring(entry.problem, k) if has_inputs else np.zeros(1, np.intp)
             (centres,) = ax.plot(at[sides == 0], mean[sides == 0], "o", color=entry.colour, markersize=3)
             for side, (marker, meaning) in _CENSORED_ACROSS.items():
                 if side in sides:
@@ -256,8 +286,8 @@ def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
     for k, ax in enumerate(axes):
         y, name = problem.y.values[:, k], output_name(problem, k)
         if axis_scale((entry.problem for entry in found), k) == "log":
-            ax.set(xscale="log" if problem.inputs else "linear", yscale="log")
-        if problem.inputs:
+            ax.set(xscale="log" if has_inputs else "linear", yscale="log")
+        if has_inputs:
             diagonal = [np.nanmin(y), np.nanmax(y)]
             ax.plot(diagonal, diagonal, color=GUIDE, linewidth=0.8, zorder=0)
             ax.set(xlabel=literal(f"observed {name}"), ylabel=literal(f"predicted {name}", 28))

@@ -16,13 +16,16 @@ from rkcal.plot.canvas import (
     Legend,
     Results,
     axis_scale,
+    category_of,
     censoring,
     entries,
     finish,
     input_name,
     literal,
+    name_levels,
     output_name,
     panels,
+    positions,
 )
 from rkcal.plot.validation import (
     EXPECTED,
@@ -76,7 +79,7 @@ def residuals(results: Results) -> Figure:
     """
     found = entries(results)
     problem = found[0].problem
-    per_output = max(len(problem.inputs), 1) + 3
+    per_output = max(len(problem.sites.varying), 1) + 3
     by_output = list(zip(*map(_shown, found), strict=True))
     figure, axes = panels(per_output * len(by_output), None, per_output)
     legend: Legend = {}
@@ -129,15 +132,17 @@ def _correlations(series: Array) -> Array:
 def _against_inputs(axes: list[Axes], shown: tuple[_Shown, ...]) -> None:
     """Or against the row's number, if no input varies."""
     problem = shown[0].entry.problem
-    if not problem.inputs:
+    if not len(problem.sites.varying):
         residual_panel(axes[0], [one.cloud(one.rows.astype(float)) for one in shown], "row")
         return
-    for ax, column in zip(axes, problem.sites.active, strict=True):
-        clouds = []
+    for ax, column in zip(axes, problem.sites.varying, strict=True):
+        clouds, category = [], category_of((one.entry for one in shown), column)
         for one in shown:
             sites = one.entry.problem.sites
-            clouds.append(one.cloud(sites.rows[sites.of_row[one.rows], column]))
+            clouds.append(one.cloud(positions(category, sites.rows[sites.of_row[one.rows], column])))
         residual_panel(ax, clouds, input_name(problem, column))
+        if category is not None:
+            name_levels(ax, category)
 
 
 def _label_outliers(ax: Axes, shown: tuple[_Shown, ...]) -> None:
@@ -189,6 +194,7 @@ def _autocorrelation(ax: Axes, shown: tuple[_Shown, ...]) -> None:
     ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=1)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     label = "lag in the order of the rows"
-    if name is not None:
-        label = f"lag along {input_name(problem, problem.sites.active[problem.inputs.index(name)])}"
+    if name is not None and problem.x is not None:
+        names = problem.x.names
+        label = f"lag along {input_name(problem, names.index(name)) if name in names else name}"
     ax.set(xlabel=literal(label), ylabel="autocorrelation")

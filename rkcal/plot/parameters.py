@@ -12,13 +12,14 @@ from rkcal.plot.canvas import Entry, Legend, Results, entries, finish, literal, 
 from rkcal.priors.prior import Prior
 
 _BINS = 400
+_MOST_LEVELS = 12  # that get a panel each
 _LABEL_SPACING = 11  # points between the shares of two results
 _BAR_HEIGHT, _MOST_BARS = 0.04, 0.6  # of the panel's height: for each interval, and for all of them
 _PRIOR_STEPS, _COARSE_PRIOR_STEPS = 2000, 60  # a prior that is known by draws would look ragged with many
 
 
 def free_parameters(problem: Problem) -> dict[str, int]:
-    """The index of each free η, by its label."""
+    """The index of each free η, by its label. Levels' values count only if they are few, and all that there is."""
     names = problem.parameters.names
     if not problem.parameters.named:
         names = [f"η[{name}]" for name in names] if len(names) > 1 else ["η"]
@@ -26,13 +27,22 @@ def free_parameters(problem: Problem) -> dict[str, int]:
         raise ValueError(
             "The model has no free eta to plot. For its other parameters, use ArviZ on result.idata."
         )
-    return {names[i]: int(i) for i in problem.layout.free_eta}
+    in_levels = {i for grouping in problem.parameters.groupings for i in grouping.levels.tolist()}
+    free = problem.layout.free_eta.tolist()
+    common = [i for i in free if i not in in_levels]
+    if not common and len(free) > _MOST_LEVELS:
+        raise ValueError(
+            f"Every free eta has a value for each level, and {len(free):,} are too many for a panel each. Use "
+            "rkcal.plot.levels."
+        )
+    return {names[i]: i for i in common or free}
 
 
 def posterior(results: Results, *, ax: Axes | None = None) -> Figure:
     """The posterior density of each parameter of f, over its prior, with its median and 95% interval below.
 
-    Where `sample()` found several modes, each is labelled with its share.
+    Where `sample()` found several modes, each is labelled with its share. With `per` or `pooled` it shows the
+    common parameters and the populations' centres, and `levels` shows the rest.
     """
     found = entries(results, same_columns=False)
     names = list(dict.fromkeys(name for entry in found for name in free_parameters(entry.problem)))

@@ -65,6 +65,7 @@ def stability(
         zero, and marks the fitted τ if it lies among the values tried.
     theta
         The values to try: in the input's units, or with several inputs as shares of their ranges.
+        A category's range counts as 1.
         By default they run from 0.02 to 1.5 ranges.
     tau
         The values to try: in y's units or on its transform's scale, or with several outputs as shares of
@@ -200,10 +201,11 @@ def _default_sizes(sd: float, fitted: Array) -> Array:
 
 
 def _estimate_and_interval(problem: Problem, tau: Array) -> Array:
-    """A row for each free η, with its mode and the ends of an interval that holds it."""
+    """A row for each η that is shown, with its mode and the ends of an interval that holds it."""
     posterior = fit_at_sizes(problem, tau)
-    mode = posterior.centre[problem.layout.free_eta]
-    table = summary_table(posterior, 0.95).loc[eta_rows(problem)]
+    shown = np.isin(problem.layout.free_eta, list(free_parameters(problem).values()))
+    mode = posterior.centre[problem.layout.free_eta[shown]]
+    table = summary_table(posterior, 0.95).loc[eta_rows(problem)].loc[shown]
     return np.column_stack([mode, np.minimum(table["lower"], mode), np.maximum(table["upper"], mode)])
 
 
