@@ -127,6 +127,10 @@ class Table:
         The `typed` columns have the user's own types, and the rest are floats. An array has only one type.
         """
         self.require_own_types(values, typed)
+        # Between false and true there are only floats.
+        typed = [
+            j for j in typed if self.own_types[j] != "bool" or np.all(values[:, j] == (values[:, j] != 0))
+        ]
         labelled = {j: one for j, one in self.categories.items() if j in typed or not one.numeric}
         dtypes = {j: DTYPES[self.own_types[j]] for j in typed if j not in labelled}
         if self.form == "pandas" and not (labelled or dtypes):

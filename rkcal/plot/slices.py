@@ -43,7 +43,9 @@ def slices_along_inputs(found: list[Entry], of: str) -> list[Slice]:
         values = np.unique(sites.rows[:, column])
         is_switch = len(values) == 2 and len(columns) > 1
         grid = (
-            values if is_switch or category_of(found, column) else np.linspace(*values[[0, -1]], _GRID_POINTS)
+            values
+            if is_switch or category_of(found, column)
+            else np.linspace(values[0], values[-1], _GRID_POINTS)
         )
         rows = _through(middle, column, grid)
         held = [j for j in columns if j != column and category_of(found, j)]
@@ -78,7 +80,7 @@ def slices_by_level(found: list[Entry], by: object) -> list[Slice]:
         middle = _middle(own)
         rows = _through(middle, column, values)
         if len(values) > 1 and not category_of(found, column):
-            smooth = _through(middle, column, np.linspace(*values[[0, -1]], _LEVEL_GRID_POINTS))
+            smooth = _through(middle, column, np.linspace(values[0], values[-1], _LEVEL_GRID_POINTS))
             rows = smooth if _works(found, smooth) else rows
         moves_data = bool(np.delete(np.ptp(own, axis=0), column).any())
         slices.append(Slice(column, rows, moves_data, _level_name(found, within, middle[within]), within))

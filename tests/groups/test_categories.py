@@ -143,6 +143,11 @@ def test_booleans_come_as_booleans(x):
     np.testing.assert_allclose(on_rows(model, [2]), 2 * T + (LEVEL == 0))
 
 
+def test_f_has_values_between_false_and_true():
+    model = rkcal.Calibration(lambda x, slope: slope * x["rig"], in_pandas(SWITCH), Y, SLOPES)
+    assert model._problem.simulator.at(np.array([[1, 0.25]])).values(np.array([2.0])) == [0.5]
+
+
 def filled(x, slope):
     return np.full_like(np.asarray(x["rig"]), slope)
 
