@@ -28,6 +28,20 @@ def log_sum_exp(values: Array) -> Array:
         return peak + np.log(np.exp(values - peak).sum(axis=0))
 
 
+def choices(log_weights: Array, rng: np.random.Generator) -> Index:
+    """For each column, a row with a probability in proportion to its weight."""
+    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
+
+
+def crank_nicolson(standard: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """A step from each row that is reversible for the standard t. A small size makes it a random walk."""
+    precision = rng.chisquare(FREEDOM + standard.shape[1], len(sizes)) / (
+        FREEDOM + np.sum(standard**2, axis=1)
+    )
+    noise = (sizes / np.sqrt(precision))[:, None] * rng.standard_normal(standard.shape)
+    return standard * np.sqrt(1 - sizes**2)[:, None] + noise
+
+
 def normalised(log_weights: Array) -> Array:
     return np.exp(log_weights - log_sum_exp(log_weights))
 
@@ -110,6 +124,19 @@ class StudentMixture:
         part = np.minimum(np.searchsorted(self.shares.cumsum(), unit[:, -1]), len(self.shares) - 1)
         standard = ndtri(unit[:, :-2]) / np.sqrt(gammainccinv(FREEDOM / 2, unit[:, [-2]]) / (FREEDOM / 2))
         return self.centres[part] + np.einsum("ijk,ik->ij", self.factors[part], standard)
+
+    def stepped(self, points: Array, sizes: Array, rng: np.random.Generator) -> Array:
+        """A step from each point that is reversible for the mixture: within one part, or at size 1 a fresh draw."""
+        fresh = sizes == 1
+        part = choices(
+            np.where(fresh, np.log(self.shares)[:, None], self.log_parts(self.squared_distances(points))), rng
+        )
+        standard = (self.inverses[part] @ (points - self.centres[part])[..., None])[..., 0]
+        drawn = rng.standard_normal(points.shape) / np.sqrt(
+            rng.chisquare(FREEDOM, (len(points), 1)) / FREEDOM
+        )
+        standard = np.where(fresh[:, None], drawn, crank_nicolson(standard, sizes, rng))
+        return self.centres[part] + (self.factors[part] @ standard[..., None])[..., 0]
 
     def refitted(self, points: Array, weights: Array) -> Self:
         """By weighted EM, with as many more parts as the points can support, up to twice as many."""

@@ -22,7 +22,10 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
             "fewer sites: rounding x turns neighbours into replicates, which cost nothing."
         )
     searches = 3 if problem.refines_noise else 1
-    calls = searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.layout.free_eta)) + draws
+    calls = (
+        searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.parameters.single.priors.free))
+        + draws
+    )
     if problem.simulator.seconds * calls <= LONG:
         return
     start = time.perf_counter()  # the first call may have paid for imports or compiling

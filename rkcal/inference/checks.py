@@ -18,10 +18,12 @@ from rkcal.inference.marginal import Mode
 from rkcal.inference.modes import Modes
 from rkcal.model.covariance import Whitener
 from rkcal.model.hyperpriors import FLOOR
+from rkcal.model.noise.by_level import CENTRE, NoiseByLevel
 from rkcal.model.problem import Output, Problem
 
 _LEAST_CROSSINGS = 5  # for each chain, before its time in each mode is taken as that mode's weight
 _HARD_PULL = 2  # in sds past a bound
+_MOST_PILES = 8  # that get a warning each
 _FAR_TOO_SMALL = 0.02  # f over y, which suggests a slip of units
 _PRIOR_TAIL = 0.999
 _MISFIT_P_VALUE = 1e-3
@@ -65,10 +67,27 @@ def _several_modes(modes: Modes, consequence: str) -> list[str]:
     ]
 
 
+def of_level_rivals(problem: Problem, mode: Mode, consequence: str) -> list[str]:
+    """Of single levels that have a second optimum."""
+    names, rivals = problem.parameters.names, mode.level_rivals
+    found = [
+        f"eta[{names[i]}] at {mode.v[i]:.4g} or {rivals[i]:.4g}" for i in np.flatnonzero(~np.isnan(rivals))
+    ]
+    if not found:
+        return []
+    return [
+        f"Some levels have several modes: {listing(found, 4)}. {consequence}. Narrow the prior to the one that "
+        "makes physical sense."
+    ]
+
+
 def of_bounds(problem: Problem, mode: Mode, typical: Array) -> Iterator[str]:
     """Of priors that keep η from where the data would have it."""
     observed = problem.observed
-    yield from list(_of_piles(problem, mode, typical)) or _of_hidden_conflict(problem, mode)
+    piles = list(_of_piles(problem, mode, typical))
+    yield from piles[:_MOST_PILES] or _of_hidden_conflict(problem, mode)
+    if len(piles) > _MOST_PILES:
+        yield f"{len(piles) - _MOST_PILES} more values of eta are piled against a bound too."
     inverses = [one.inverse for one in problem.transforms]
     f, y = (np.linalg.norm(by_output(inverses, one)[observed]) for one in (mode.values, problem.means))
     ratio = f / (y + 1e-300)
@@ -104,7 +123,8 @@ def _priors_of(problem: Problem, indices: Index) -> str:
 
 
 def of_estimates(problem: Problem, typical: Array, hyperpriors: bool) -> Iterator[str]:
-    """Of each output's hyperparameters."""
+    """Of the hyperparameters."""
+    yield from _of_spreads(problem, typical)
     for output in problem.outputs:
         suffix = f"[{output.name}]" if len(problem.outputs) > 1 else ""
         noise = output.indices.noise
@@ -117,10 +137,25 @@ def of_estimates(problem: Problem, typical: Array, hyperpriors: bool) -> Iterato
         yield from _of_sides(output, suffix)
 
 
+def _of_spreads(problem: Problem, typical: Array) -> Iterator[str]:
+    for population in problem.populations:
+        prior, spread = problem.priors.each[population.spread], typical[population.spread]
+        if not prior.fixed and spread > prior.quantile(_PRIOR_TAIL):
+            yield (
+                f"spread[{population.name}] = {spread:.3g} lies far in the tail of its prior, {prior}. The levels "
+                "differ more than that allows: give rkcal.pooled a wider spread, or use rkcal.per."
+            )
+
+
 def _sizes(output: Output) -> dict[str, int]:
     """The indices of τ and of the noise's parameters, by name."""
     indices = output.indices
-    return {"tau": indices.tau} | {name: indices.of_noise(name) for name in indices.noise_names}
+    names = [
+        name for name in indices.noise_names if not isinstance(output.noise, NoiseByLevel) or name == CENTRE
+    ]
+    return {"tau": indices.tau} | {
+        "sigma" if name == CENTRE else name: indices.of_noise(name) for name in names
+    }
 
 
 def _of_tails(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
@@ -148,6 +183,10 @@ def _misfits(problem: Problem, v: Array) -> bool:
 def _of_floor(problem: Problem, output: Output, typical: Array, suffix: str) -> Iterator[str]:
     """Of the noise's first parameter, which is its size; or of τ, where the data are exact."""
     name, i = output.indices.noise_names[0], output.indices.noise[0]
+    if isinstance(output.noise, NoiseByLevel) and problem.x is not None:
+        level = int(typical[output.indices.noise[: len(output.noise.codes)]].argmin())
+        label = problem.x.categories[int(output.noise.column[0])].texts[level]
+        name, i = f"sigma[{label}]", output.indices.noise[level]
     if not typical[i]:
         name, i = "tau", output.indices.tau
     prior = problem.priors.each[i]

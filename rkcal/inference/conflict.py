@@ -42,7 +42,7 @@ def outweighed(modes: Modes) -> list[Rival]:
     problem, best = modes.problem, modes.best
     heavy = [mode for mode, _ in modes.heavy()]
     light = [mode for mode in modes.each if all(mode is not other for other in heavy)]
-    if not light:
+    if not light or problem.grouped:  # a population's prior rightly outweighs a closer fit
         return []
     whitener = ordinary_criterion(problem).whitener
     rival = min(light, key=lambda mode: whitener.squares(problem.residual(*mode.point)))
@@ -57,7 +57,7 @@ def outweighed(modes: Modes) -> list[Rival]:
 
 def beyond_priors(problem: Problem, mode: Mode) -> list[Rival]:
     """The least-squares fit outside the priors' bulk, if it is far better than any near the mode inside it."""
-    if not problem.processes or not len(problem.layout.free_eta):
+    if not problem.processes or not len(problem.layout.free_eta) or problem.parameters.groupings:
         return []
     criterion = ordinary_criterion(problem)
     whitener = criterion.whitener

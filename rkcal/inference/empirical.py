@@ -3,7 +3,7 @@
 f is linearised at the current η, the hyperparameters are tuned on that, and η follows, until nothing moves.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -38,16 +38,24 @@ _BARRIER = 1e10  # stands for an infinite objective, which L-BFGS-B cannot take
 _OPTIONS = {"ftol": 1e-10, "gtol": 1e-5, "maxiter": 200, "maxls": 12}
 
 
+class Objective(Protocol):
+    def measure_tilt(self, whitener: Whitener) -> None: ...
+
+    def __call__(self, logs: Array) -> tuple[float, Array]: ...
+
+
 class Settled(NamedTuple):
     """η at its optimum for some hyperparameters."""
 
     mode: Mode
-    objective: MarginalObjective
+    objective: Objective
     whitener: Whitener
 
 
 class EmpiricalBayes:
     """`problem` may have fewer sites than `fitting`'s own. Raises `LinAlgError` where C cannot be factorised."""
+
+    least_gain = _GAIN_SMOOTH
 
     def __init__(self, fitting: LeastSquaresProblem, problem: Problem, hyperpriors: bool) -> None:
         self.fitting = fitting
@@ -72,13 +80,17 @@ class EmpiricalBayes:
         first, *other_guesses = self._guesses(start)
         return self._alternate(self._with_logs(start, first), other_guesses, _MOST_ROUNDS)
 
+    def with_guess(self, point: Point) -> Point:
+        """The point with first guesses at its hyperparameters."""
+        return self._with_logs(point, self._guesses(point)[0])
+
     def mode_near(self, start: Point) -> Mode:
         """The same, from a point whose hyperparameters are nearly right too."""
         return self._alternate(start, [], _FEW_ROUNDS if len(self.hyper) else 0)
 
     def _alternate(self, start: Point, other_guesses: list[Array], rounds: int) -> Mode:
         best = self.settle(start)
-        least_gain = _GAIN_SMOOTH if self.fitting.differences.smooth else _GAIN_NOISY
+        least_gain = self.least_gain if self.fitting.differences.smooth else _GAIN_NOISY
         for _ in range(rounds):
             best.objective.measure_tilt(best.whitener)
             logs = np.log(best.mode.v[self.hyper])
@@ -151,7 +163,7 @@ class EmpiricalBayes:
             ]
         return np.sqrt(information[self.hyper])
 
-    def _tune(self, objective: MarginalObjective, starts: list[Array]) -> tuple[Array, float]:
+    def _tune(self, objective: Objective, starts: list[Array]) -> tuple[Array, float]:
         """The best logs, and how far they lowered the objective from the first start."""
         limits, steepness = self._limits(), self._steepness()
         starts = [np.clip(start, *limits.T) for start in starts]

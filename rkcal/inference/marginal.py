@@ -3,7 +3,7 @@
 The method page derives its gradient, in the symbols that are used here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,9 @@ class Mode:
     objective: float  # −2 log of the mode's mass, up to a constant
     differences: Differences
     tail_mass: float = 0.0  # the mass of a long, low tail, if there is one
+    level_rivals: Array = field(
+        default_factory=lambda: np.empty(0)
+    )  # as v: other optima of single levels, or NaN
 
     @property
     def point(self) -> Point:

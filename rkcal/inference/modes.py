@@ -13,12 +13,17 @@ from rkcal.core.student import FREEDOM
 from rkcal.inference.basins import same_mode
 from rkcal.inference.empirical import EmpiricalBayes
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point
+from rkcal.inference.levels.approximation import level_draws
+from rkcal.inference.levels.descent import LevelFitting
+from rkcal.inference.levels.marginal import LevelBayes
+from rkcal.inference.levels.search import LevelSearch
 from rkcal.inference.marginal import Mode
 from rkcal.inference.orthogonal import constrained_at
 from rkcal.inference.refinement import refined
 from rkcal.inference.search import Search
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
+from rkcal.simulators.interface import Probes
 
 SUBSET = 800  # the hyperparameters are tuned on at most this many sites
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
@@ -30,6 +35,7 @@ _HOPELESS = 30  # in χ², above the best optimum
 _SAME_VALUES = 1e-4
 _ALIKE = 8  # in χ², under one set of hyperparameters
 
+_PROBE_WIDTHS = (1, 2, 4)
 _TAU_FACTORS = (1, 2, 4)
 _TAIL_DISTANCE = 12  # in sds: a normal posterior has no mass out there
 _TAIL_VARIANCE = 0.1  # a tail counts if it adds this share to η's variance
@@ -65,6 +71,25 @@ class Modes(NamedTuple):
 
 def find_modes(problem: Problem, hyperpriors: bool = True, tick: Tick = lambda: None) -> Modes:
     """Search η globally, and tune the hyperparameters at each optimum. `tick` is called as the work goes on."""
+    if problem.grouped:  # a pass over all the levels is dear, so a tape stands in for f if it proves to be f
+        taped = replace(problem, simulator=problem.simulator.replayed(problem.sites.rows))
+        modes = _found(taped, hyperpriors, tick)
+        if taped.response.agrees_at(level_probes(modes)):
+            return modes
+        problem = replace(problem, simulator=problem.simulator.as_black_box())
+    return _found(problem, hyperpriors, tick)
+
+
+def level_probes(modes: Modes) -> Probes:
+    """Each heavy mode, and draws about it out to its far tails. One pass tries all the levels."""
+    problem, etas = modes.problem, []
+    for mode, _ in modes.heavy(DISTINCT):
+        widened = (replace(mode, covariance_factor=width * mode.covariance_factor) for width in _PROBE_WIDTHS)
+        etas += [mode.v, *(v for one in widened for v in level_draws(problem, one, (1, 2))[0])]
+    return problem.probes(np.array(etas)[:, problem.layout.eta], modes.best.v)
+
+
+def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
     try:
         modes = _searched(problem, hyperpriors, tick, constrain=True)
         for _ in range(_MOST_SEARCHES if problem.refines_noise else 0):
@@ -96,6 +121,10 @@ def _on_all_sites(tuning: EmpiricalBayes, mode: Mode) -> Mode:
 
 
 def _retuned(hyperpriors: bool, tick: Tick, problem: Problem, mode: Mode) -> Mode:
+    if problem.grouped:
+        levels = LevelFitting(problem, tick)
+        levels.differences = mode.differences
+        return LevelBayes(levels, hyperpriors).mode_near(mode.point)
     fitting = LeastSquaresProblem(problem, tick)
     fitting.adopt(mode.differences, mode.point)
     tuning = _tuning(fitting, hyperpriors)
@@ -106,6 +135,9 @@ def _searched(
     problem: Problem, hyperpriors: bool, tick: Tick, constrain: bool, known: Sequence[Mode] = ()
 ) -> Modes:
     """For fixed working forms. Any orthogonal constraint is put in place if `constrain`."""
+    if problem.grouped:
+        by_level = LevelSearch(problem, hyperpriors, tick, _distinct)
+        return Modes(problem, by_level.modes(known), by_level.sure)
     search = Search(LeastSquaresProblem(problem, tick))
     optima = search.ordinary_optima()
     fitting = search.fitting

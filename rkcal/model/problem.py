@@ -11,7 +11,7 @@ from rkcal._tables import Table
 from rkcal.core import Array, Index, Mask
 from rkcal.core.kernels import Kernel
 from rkcal.core.sites import Sites, find_sites
-from rkcal.core.transforms import Transform
+from rkcal.core.transforms import Transform, by_output
 from rkcal.model.constraints import Constraint, Scaled
 from rkcal.model.discrepancy import Process
 from rkcal.model.groups import Population
@@ -23,7 +23,9 @@ from rkcal.model.trend import Trend
 from rkcal.priors.groups import Scale
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.interface import NO_COVARIANCE, Response, Simulator
+from rkcal.simulators.interface import NO_COVARIANCE, Probes, Response, Simulator
+
+_EXACT_DATA_SD = 1e-4  # of an output's sd: it stands for the noise of data that have none
 
 
 class DiscrepancyOptions(NamedTuple):
@@ -277,6 +279,17 @@ class Problem:
         if self.trend.terms:
             residual -= self.trend_at(self.basis, v)
         return residual
+
+    def probes(self, etas: Array, v: Array) -> Probes:
+        """The distinct `etas`, with the noise that the parameters `v` give."""
+        noise_sd = np.full(self.stacking.size, np.nan)
+        for output in self.outputs:
+            covariance = output.noise.working_form(v[output.indices.noise]).covariance
+            sd = np.sqrt(covariance if covariance.ndim == 1 else covariance.diagonal())
+            noise_sd[output.stacked] = np.where(sd > 0, sd, _EXACT_DATA_SD * output.measured.scale)
+        measured = by_output([one.inverse for one in self.transforms], self.means)
+        noise_sd /= by_output([one.slope for one in self.transforms], measured)
+        return Probes(np.unique(etas, axis=0), measured, noise_sd)
 
     def thinned(self, most: int) -> Self:
         """A random subset of the sites. Unlike an even one, it keeps the close pairs that tell σ from δ."""

@@ -74,6 +74,11 @@ class Parameters:
         return ()
 
     @property
+    def sources(self) -> Index:
+        """For each element, the one in `single` that it is a value of."""
+        return np.arange(len(self.priors))
+
+    @property
     def names(self) -> list[str]:
         """A name for each element, such as "g" or "k[0,1]"; or its position, unless `named`."""
         if not self.named:
@@ -153,7 +158,7 @@ class LevelParameters(Parameters):
 
     one: Parameters
     grouped: tuple[Grouping, ...]
-    sources: Index  # for each element, the one in `single` that it is a value of
+    level_sources: Index
     level_names: tuple[str, ...]
 
     @classmethod
@@ -188,7 +193,7 @@ class LevelParameters(Parameters):
             one.named,
             one=one,
             grouped=tuple(grouped),
-            sources=np.array(sources),
+            level_sources=np.array(sources),
             level_names=tuple(names),
         )
 
@@ -199,6 +204,10 @@ class LevelParameters(Parameters):
     @property
     def groupings(self) -> tuple[Grouping, ...]:
         return self.grouped
+
+    @property
+    def sources(self) -> Index:
+        return self.level_sources
 
     @cached_property
     def names(self) -> list[str]:  # type: ignore[override]

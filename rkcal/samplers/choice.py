@@ -9,6 +9,7 @@ from rkcal.inference.posterior import KEPT_VALUES, Draws
 from rkcal.model.batch import WhitenerBatch
 from rkcal.samplers.global_engine import GlobalMetropolis
 from rkcal.samplers.interface import Engine, Run, Settings
+from rkcal.samplers.levels.engine import LevelMetropolis
 from rkcal.samplers.probes import around_modes
 from rkcal.simulators.interface import DifferentiableResponse, Response
 from rkcal.simulators.traced import TracedResponse
@@ -55,6 +56,8 @@ def quickest_engine(
 ) -> Engine:
     """The quickest exact engine. Unless `may_trace`, f only ever sees plain numbers."""
     with event.install_listener("numba:compile", _Ticker(tick)):
+        if modes.problem.grouped:
+            return LevelMetropolis(modes, settings, rng, tick)
         if not len(modes.problem.layout.sampled):
             if modes.problem.latent:  # β is then not normal
                 from rkcal.samplers.pymc_engine import PyMCEngine

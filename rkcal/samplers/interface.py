@@ -34,6 +34,7 @@ class Engine(ABC):
     repeatable: bool = False  # whether a second, more careful run is affordable
     thinning: int = 1  # the moves for each kept draw that this posterior needs
     weighs_modes: bool = False  # whether its chains are built to cross between modes
+    weighs_levels: bool = False  # the same, for the modes of single levels
 
     @abstractmethod
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index
-from rkcal.samplers.proposal import Proposal, choices
+from rkcal.core.student import choices
+from rkcal.samplers.proposal import Proposal
 from rkcal.samplers.target import Points, Target
 
 _LEAST_PREFERENCE = 0.1  # of the mean, so that a surrogate cannot rule anything out

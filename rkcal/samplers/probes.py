@@ -4,20 +4,21 @@ import numpy as np
 
 from rkcal.core import Array
 from rkcal.core.threads import blas_threads
-from rkcal.core.transforms import by_output
-from rkcal.inference.modes import Modes, find_modes
+from rkcal.inference.modes import Modes, find_modes, level_probes
 from rkcal.model.problem import Problem
 from rkcal.simulators.interface import NO_PROBES, Probes
 
 # In sds from a mode. The largest is there because a form that is wrong in a tail keeps the draws out of it.
 _DISTANCES = (-8, -4, -2, -1, 1, 2, 4, 8)
+_LEVEL_DRAWS = 20
 _SPREAD_DRAWS = 100  # a region with 3% of the posterior holds one of them 19 times in 20
-_EXACT_DATA_SD = 1e-4  # of an output's sd: it stands for the noise of data that have none
 
 
 def around_modes(modes: Modes) -> Probes:
     """Each heavy mode, and points out to its far tails along each parameter and each principal axis."""
     problem = modes.problem
+    if problem.grouped:
+        return level_probes(modes)
     layout = problem.layout
     free = layout.free_eta
     etas = []
@@ -36,7 +37,7 @@ def around_modes(modes: Modes) -> Probes:
     low, high = problem.priors.bounds
     inside = np.array(etas)
     inside[:, free] = np.clip(inside[:, free], low[free], high[free])
-    return _probes(problem, inside, modes.best.v)
+    return problem.probes(inside, modes.best.v)
 
 
 def around_posterior(problem: Problem) -> Probes:
@@ -52,22 +53,15 @@ def among_draws(problem: Problem, v: Array) -> Probes:
     """Draws spread through the chains `v`, and the extreme ones in each parameter and each principal axis."""
     flat = v.reshape(-1, v.shape[-1])
     etas = flat[:, problem.layout.eta]
+    if problem.grouped:  # each probe tries all the levels
+        spread = etas[np.linspace(0, len(etas) - 1, _LEVEL_DRAWS).astype(int)]
+        return problem.probes(
+            np.vstack([spread, etas.min(axis=0), etas.max(axis=0)]), np.median(flat, axis=0)
+        )
     sd = etas.std(axis=0)
     standard = (etas - etas.mean(axis=0)) / np.where(sd > 0, sd, 1)
     _, axes = np.linalg.eigh(standard.T @ standard)
     scores = np.hstack([standard, standard @ axes])
     spread = np.linspace(0, len(etas) - 1, _SPREAD_DRAWS).astype(int)
     chosen = np.concatenate([spread, scores.argmin(axis=0), scores.argmax(axis=0)])
-    return _probes(problem, etas[chosen], np.median(flat, axis=0))
-
-
-def _probes(problem: Problem, etas: Array, v: Array) -> Probes:
-    """The distinct `etas`, with the noise that the parameters `v` give."""
-    noise_sd = np.full(problem.stacking.size, np.nan)
-    for output in problem.outputs:
-        covariance = output.noise.working_form(v[output.indices.noise]).covariance
-        sd = np.sqrt(covariance if covariance.ndim == 1 else covariance.diagonal())
-        noise_sd[output.stacked] = np.where(sd > 0, sd, _EXACT_DATA_SD * output.measured.scale)
-    measured = by_output([one.inverse for one in problem.transforms], problem.means)
-    noise_sd /= by_output([one.slope for one in problem.transforms], measured)
-    return Probes(np.unique(etas, axis=0), measured, noise_sd)
+    return problem.probes(etas[chosen], np.median(flat, axis=0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkcal.core import Array, Index
-from rkcal.core.student import FREEDOM, StudentMixture, log_sum_exp
+from rkcal.core.student import FREEDOM, StudentMixture, choices, crank_nicolson, log_sum_exp
 from rkcal.samplers.target import Points
 
 _LEAST_SHARE = 1e-3  # of the weight; a chart with less is left as it is
@@ -17,11 +17,6 @@ _DARTING_SHARE = 0.1  # of the local steps: they keep their place within a part,
 class Proposed(NamedTuple):
     chart: Index
     coordinates: Array
-
-
-def choices(log_weights: Array, rng: np.random.Generator) -> Index:
-    """For each column, a row with a probability in proportion to its weight."""
-    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +65,7 @@ class Proposal:
         part = choices(self._log_parts(points), rng)
         offsets = points.coordinates[np.arange(count), self.chart[part]] - mixture.centres[part]
         standard = (mixture.inverses[part] @ offsets[..., None])[..., 0]
-        precision = rng.chisquare(FREEDOM + mixture.dimensions, count) / (
-            FREEDOM + np.sum(standard**2, axis=1)
-        )
-        standard *= np.sqrt(1 - sizes**2)[:, None]
-        standard += (sizes / np.sqrt(precision))[:, None] * rng.standard_normal(standard.shape)
+        standard = crank_nicolson(standard, sizes, rng)
         darting = rng.random(count) < _DARTING_SHARE
         return self._placed(np.where(darting, self._any_parts(count, rng), part), standard)
 

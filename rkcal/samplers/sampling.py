@@ -138,6 +138,11 @@ def _notes(engine: Engine, run: Run, modes: Modes, settings: Settings) -> list[s
         *([stopped] if run.interrupted else []),
         *checks.of_search(modes),
         *([] if engine.weighs_modes else checks.of_unweighed_modes(modes, v)),
+        *(
+            []
+            if engine.weighs_levels
+            else checks.of_level_rivals(problem, modes.best, "The chains may not weigh them")
+        ),
         *checks.of_bounds(problem, modes.best, typical),
         *checks.of_estimates(problem, typical, hyperpriors=True),
         *failing,

@@ -4,6 +4,7 @@ A crowd of short chains makes both moves, and after each round the proposal is f
 candidates, and to the chains themselves, which find what the proposal misses.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -108,16 +109,14 @@ class WarmUp:
         return Proposal.of(near, guessed.tolist()), guards
 
     def _widths(self, chart: int, centre: Array) -> Array:
-        """Roughly, the sd of each unconstrained hyperparameter, from how fast the density falls along it."""
-        axes = np.eye(len(centre))
-        offsets = np.vstack([0 * centre, *(sign * probe * axes for probe in _PROBES for sign in (1, -1))])
-        at_z_of_zero = np.pad(centre + offsets, [(0, 0), (len(self.target.searched.indices), 0)])
-        points = self.target.at(np.full(len(offsets), chart), at_z_of_zero, self.rng)
-        log_density = points.log_density - points.log_jacobian[:, chart]
-        falls = log_density[0] - log_density[1:].reshape(len(_PROBES), 2, len(centre)).mean(axis=1)
-        longest = np.argmax((falls < 2) | (_PROBES[-1] == _PROBES)[:, None], axis=0)
-        fall = np.nan_to_num(falls[longest, np.arange(len(centre))])
-        return _PROBES[longest] / np.sqrt(2 * np.clip(fall, 0.125, 8))
+        """Roughly, the sd of each unconstrained hyperparameter."""
+
+        def log_density(offsets: Array) -> Array:
+            at_z_of_zero = np.pad(centre + offsets, [(0, 0), (len(self.target.searched.indices), 0)])
+            points = self.target.at(np.full(len(offsets), chart), at_z_of_zero, self.rng)
+            return points.log_density - points.log_jacobian[:, chart]
+
+        return axis_widths(log_density, len(centre))
 
     def run(self, tick: Tick) -> None:
         """Learn until the jumps are good and have stopped improving, or until they have long stopped improving."""
@@ -235,3 +234,15 @@ class WarmUp:
             jumps, stuck, int(np.clip(steps, 1, min(_MOST_STEPS, 2 * self.schedule.steps)))
         )
         return float(chances.mean())
+
+
+def axis_widths(log_density: Callable[[Array], Array], dimensions: int) -> Array:
+    """Roughly, the sd along each axis, from how fast a density falls. It takes offsets from its peak, in rows."""
+    axes = np.eye(dimensions)
+    found = log_density(
+        np.vstack([np.zeros(dimensions), *(sign * probe * axes for probe in _PROBES for sign in (1, -1))])
+    )
+    falls = found[0] - found[1:].reshape(len(_PROBES), 2, dimensions).mean(axis=1)
+    longest = np.argmax((falls < 2) | (_PROBES[-1] == _PROBES)[:, None], axis=0)
+    fall = np.nan_to_num(falls[longest, np.arange(dimensions)])
+    return _PROBES[longest] / np.sqrt(2 * np.clip(fall, 0.125, 8))

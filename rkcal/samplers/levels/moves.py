@@ -1,0 +1,182 @@
+"""Metropolis–Hastings moves for a set of chains. Each leaves the posterior exactly invariant."""
+
+import numpy as np
+
+from rkcal.core import Array, Index
+from rkcal.core.student import FREEDOM, StudentMixture, choices, log_sum_exp
+from rkcal.inference.levels.coordinates import Factor
+from rkcal.samplers.levels.chart import Frame, LevelChart, States
+
+_WALKING, _DARTING = (
+    0.2,
+    0.1,
+)  # the shares of a level's proposals that are random walks, and hops to a rival optimum
+_WALK_SPREAD = 0.8  # the sd of the log of a step's size
+_ACCEPTANCE = 0.4  # the aim
+_LEAST_JUMPING = (
+    0.3  # the share of the common moves that are independent of the chain, however poorly they do
+)
+_MOST_REFRESHES = 8
+
+
+class LevelMoves:
+    """`candidates` is how many points a move of the common coordinates chooses from.
+
+    `rivals` is as w: the step from a level's optimum to its other one, or zero.
+    """
+
+    def __init__(self, chart: LevelChart, rivals: Array, candidates: int, rng: np.random.Generator) -> None:
+        self.chart = chart
+        self.rivals = rivals
+        self.candidates = candidates
+        self.rng = rng
+        every = np.arange(len(chart.centre))
+        of_levels = np.concatenate(
+            [every[chart.cuts[1] :], *(one.positions.ravel() for one in chart.space.factors)]
+        )
+        self.levels = of_levels[of_levels < chart.cuts[0]]
+        # Where the levels' σ cannot be moved one by one, they go with the hyperparameters.
+        self.common = np.setdiff1d(every, of_levels if chart.separable else self.levels)
+        self.proposal = StudentMixture.single(chart.centre[self.common], np.eye(len(self.common)))
+        self.step_size = 0.7
+        self.refreshed_share = 0.5
+        self.learning = False
+
+    def sweep(self, states: States) -> tuple[States, Array]:
+        """One of every move. Also returns the probability with which the last was accepted."""
+        chart = self.chart
+        if chart.separable:
+            states = self._move_separate_levels(states)
+        elif len(self.levels):
+            frame = chart.frame(states.v, states.coordinates)
+            for _ in range(min(int(np.ceil(1 / self.refreshed_share)), _MOST_REFRESHES)):
+                states = self._refresh(frame, states)
+        return self._move_common(states) if len(self.common) else (states, np.ones(len(states.v)))
+
+    def _move_separate_levels(self, states: States) -> States:
+        """The levels are independent given the rest, so one pass gives each a proposal and a test of its own."""
+        chart = self.chart
+        v, w, coordinates, values = (array.copy() for array in states[:4])
+        log_sites = chart.log_sites(v, values)
+        if len(chart.noise.indices):
+            log_sites = self._move_noise(v, coordinates[:, chart.cuts[1] :], values, log_sites)
+        frame = chart.frame(v, coordinates)
+        for factor in chart.space.factors:
+            proposed, log_ratio = self._level_proposals(frame, factor, w)
+            trial_v = chart.space.put(proposed, v)
+            trial_values = chart.f(trial_v)
+            trial_sites = chart.log_sites(trial_v, trial_values)
+            log_ratio += (factor.members @ (trial_sites - log_sites).T).T
+            log_priors = chart.space.log_priors(np.stack([w, proposed]), v)
+            log_ratio += (log_priors[1] - log_priors[0])[:, factor.positions].sum(axis=2)
+            accepted = log_ratio + self.rng.exponential(size=log_ratio.shape) > 0
+            w[:, factor.positions] = np.where(
+                accepted[..., None], proposed[:, factor.positions], w[:, factor.positions]
+            )
+            by_value = accepted[:, factor.level_of_value]
+            values, log_sites = (
+                np.where(by_value, trial_values, values),
+                np.where(by_value, trial_sites, log_sites),
+            )
+            v = chart.space.put(w, v)
+        coordinates[:, : chart.cuts[0]] = chart.z(frame, w)
+        log_likelihood = log_sites.sum(axis=1)
+        moved = States(
+            v, w, coordinates, values, log_likelihood, log_likelihood, frame.geomean, chart.means(v, values)
+        )
+        return chart.completed(frame, moved)
+
+    def _level_proposals(self, frame: Frame, factor: Factor, w: Array) -> tuple[Array, Array]:
+        """w with new values in every level, and for each the log of the reverse proposal's density over its own."""
+        positions = factor.positions
+        slots = self.chart.tangent.arrow.slots(positions[:, :, None], positions[:, None])
+        root = np.linalg.cholesky(frame.factor.entries[:, slots])
+        inverse = np.linalg.inv(root)
+        uphill = frame.factor.colour(self.chart.z(frame, w))[:, positions]
+        standard = (inverse @ uphill[..., None])[..., 0]  # under the tangent, given all else
+        new, log_ratio, darting = self._standard_proposals(standard)
+        steps = (inverse.mT @ (new - standard)[..., None])[..., 0]
+        darting &= self.rivals[positions].any(axis=1)
+        hops = self.rng.choice([-1, 1], (*darting.shape, 1)) * self.rivals[positions]
+        proposed = w.copy()
+        proposed[:, positions] += np.where(darting[..., None], hops, steps)
+        return proposed, np.where(darting, 0, log_ratio)
+
+    def _standard_proposals(self, standard: Array) -> tuple[Array, Array, np.ndarray]:
+        """For nearly standard normal vectors, along the last axis: mostly a fresh Student-t, and else a random walk.
+
+        Returns them, the log ratios of the proposals' densities, and a random choice of some to hop instead.
+        """
+        rng, shape = self.rng, standard.shape[:-1]
+        normal, kind = rng.standard_normal(standard.shape), rng.random(shape)
+        fresh = normal * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, shape))[..., None]
+        walked = standard + normal * rng.lognormal(0, _WALK_SPREAD, shape)[..., None]
+        ratio = (FREEDOM + np.sum(fresh**2, axis=-1)) / (FREEDOM + np.sum(standard**2, axis=-1))
+        walking = kind < _WALKING
+        log_ratio = np.where(walking, 0, (FREEDOM + standard.shape[-1]) / 2 * np.log(ratio))
+        return np.where(walking[..., None], walked, fresh), log_ratio, kind > 1 - _DARTING
+
+    def _move_noise(self, v: Array, z: Array, values: Array, log_sites: Array) -> Array:
+        """Move each level's σ, in v and z themselves. Returns the new `log_sites`."""
+        noise = self.chart.noise
+        proposed, log_ratio, _ = self._standard_proposals(z[..., None])
+        trial = v.copy()
+        trial[:, noise.indices] = noise.values(v, proposed[..., 0])
+        log_ratio += (noise.members @ (self.chart.log_sites(trial, values) - log_sites).T).T
+        log_ratio += noise.log_densities(v, proposed[..., 0]) - noise.log_densities(v, z)
+        np.copyto(z, proposed[..., 0], where=log_ratio + self.rng.exponential(size=z.shape) > 0)
+        v[:, noise.indices] = noise.values(v, z)
+        return self.chart.log_sites(v, values)
+
+    def _refresh(self, frame: Frame, states: States) -> States:
+        """Where the levels are tied together, renew a random share of their z at once."""
+        rng, z = self.rng, states.coordinates[:, self.levels]
+        chosen = (
+            rng.permuted(np.broadcast_to(np.arange(z.shape[1]), z.shape), axis=1)
+            < self.refreshed_share * z.shape[1]
+        )
+        # One draw in a few has heavy tails, and so has fewer elements, since its density matches z's less well.
+        heavy = rng.random() < _WALKING
+        if heavy:
+            proposed, log_ratio, _ = self._standard_proposals(z[..., None])
+            new, chosen = proposed[..., 0], chosen & (rng.random(z.shape) < 1 / 2)
+        else:
+            new = rng.standard_normal(z.shape)
+            log_ratio = (new**2 - z**2) / 2
+        coordinates = states.coordinates.copy()
+        coordinates[:, self.levels] = np.where(chosen, new, z)
+        trial = self.chart.within(frame, states.v, coordinates, rng)
+        gain = trial.log_density - states.log_density + np.sum(log_ratio * chosen, axis=1)
+        accepted = gain + rng.exponential(size=len(gain)) > 0
+        if self.learning:
+            self.refreshed_share = _adapted(self.refreshed_share, accepted, 1 / len(self.levels))
+        return states.replaced(trial, accepted)
+
+    def _move_common(self, states: States) -> tuple[States, Array]:
+        """Step to a hub, and from it to each candidate, by a rule that is reversible for the proposal.
+
+        The chain's own point and the candidates are then exchangeable, and one is chosen by its importance weight
+        (Tjelmeland 2004).
+        """
+        rng, chains, here = self.rng, len(states.v), states.coordinates[:, self.common]
+        jumping = rng.random(chains) < max(self.step_size**2, _LEAST_JUMPING)
+        sizes = np.where(jumping, 1, np.minimum(self.step_size * rng.lognormal(0, _WALK_SPREAD, chains), 1))
+        hubs = self.proposal.stepped(here, sizes, rng) if self.candidates > 1 else here
+        own: Index = np.tile(np.arange(chains), self.candidates)
+        coordinates = states.coordinates[own]
+        coordinates[:, self.common] = self.proposal.stepped(hubs[own], sizes[own], rng)
+        trials = self.chart.at(coordinates, rng)
+        log_proposal = self.proposal.log_density(np.vstack([here, coordinates[:, self.common]]))
+        log_weights = (np.append(states.log_density, trials.log_density) - log_proposal).reshape(-1, chains)
+        winner = choices(log_weights[1:], rng)
+        forward = log_sum_exp(log_weights[1:])
+        log_weights[1 + winner, np.arange(chains)] = -np.inf
+        chance = np.exp(np.minimum(np.nan_to_num(forward - log_sum_exp(log_weights), nan=-np.inf), 0))
+        accepted = rng.random(chains) < chance
+        if self.learning:
+            self.step_size = _adapted(self.step_size, accepted, 0.01)
+        return states.replaced(trials.take(winner * chains + np.arange(chains)), accepted), chance
+
+
+def _adapted(size: float, accepted: np.ndarray, least: float) -> float:
+    return float(np.clip(size * np.exp((accepted.mean() - _ACCEPTANCE) / 2), least, 1))
