@@ -1,6 +1,7 @@
 """Predictions as xarray objects."""
 
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,16 +13,16 @@ from rkcal.core.mixture import centred_quantiles
 if TYPE_CHECKING:
     import xarray
 
-_STATISTICS = ("mean", "sd", "lower", "upper")
-_RESERVED_NAMES = (*_STATISTICS, "point", "output", "sample")  # an input of the same name would clash
+STATISTICS = ("mean", "sd", "lower", "upper")
+_RESERVED_NAMES = (*STATISTICS, "point", "output", "sample")  # an input of the same name would clash
 
 
-def coordinates(inputs: list[str], rows: Array, outputs: list[str]) -> dict[str, object]:
-    """xarray coordinates: each input's column of `rows` along "point", and the outputs if there are several."""
+def coordinates(inputs: list[str], columns: Iterable[np.ndarray], outputs: list[str]) -> dict[str, object]:
+    """xarray coordinates: each input's column along "point", and the outputs if there are several."""
     coords: dict[str, object] = {}
     if len(outputs) > 1:
         coords["output"] = outputs
-    for name, column in zip(inputs, rows.T, strict=True):
+    for name, column in zip(inputs, columns, strict=True):
         label = storable(name)
         while label in _RESERVED_NAMES or label in coords or (label != name and label in inputs):
             label += "_input"
@@ -73,5 +74,5 @@ def dataset(summary: Array, coords: dict[str, object], **attrs: object) -> "xarr
     else:
         dims = ["point"]
         summary = summary[..., 0]
-    variables = {name: (dims, values) for name, values in zip(_STATISTICS, summary, strict=True)}
+    variables = {name: (dims, values) for name, values in zip(STATISTICS, summary, strict=True)}
     return xarray.Dataset(variables, coords, attrs)

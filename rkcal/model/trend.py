@@ -30,7 +30,23 @@ class Trend:
         return "mu" if self.kind == "constant" else "beta"
 
     def basis(self, rows: Array) -> Array:
-        return self.raw(rows) @ self.to_user
+        raw = self.raw(rows)
+        if raw.shape[1] != len(self.terms):
+            raise ValueError(
+                f"trend returned {raw.shape[1]} column(s) for these rows of x, but {len(self.terms)} for the data. "
+                "It must give the same terms whichever rows and levels it gets."
+            )
+        return raw @ self.to_user
+
+    @property
+    def by_level(self) -> set[int]:
+        """The columns of x in which it has an offset for each level."""
+        slopes = self.raw.slopes if isinstance(self.raw, _LinearBasis) else ()
+        return {j for j, code in slopes if code is not None}
+
+    def relabelled(self, x: Table | None) -> Self:
+        """The same trend, for the data's table with more labels."""
+        return replace(self, raw=replace(self.raw, x=x)) if isinstance(self.raw, _UserBasis) else self
 
     def orthogonalised(self, rows: Array) -> Self:
         """The same trend on a basis that is sound even for Unix times. Only a flat prior is blind to that.

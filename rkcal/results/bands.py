@@ -12,7 +12,7 @@ from rkcal.core.transforms import IDENTITY, Transform
 from rkcal.inference.posterior import Posterior, Reweighted, Sampled
 from rkcal.model.noise.interface import NO_LEVEL, Predictive
 from rkcal.model.problem import Output
-from rkcal.results.prediction import COMPONENTS, Predictor
+from rkcal.results.prediction import COMPONENTS, Mixture, Predictor
 from rkcal.results.requests import Request
 
 if TYPE_CHECKING:
@@ -28,20 +28,29 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
     """The mean, sd and interval at each point, in bounded memory. Points that are alike are computed once."""
     problem = posterior.problem
     n_outputs = len(problem.outputs)
-    noise = request.noise_sd(posterior.centre[None], np.arange(len(request.rows)))[0]
+    noise = request.noise_sd(request.levels.stratified(posterior.centre[None]), np.arange(len(request.rows)))[
+        0
+    ]
     _, cases, case_of_point = np.unique(
         np.hstack([request.rows, noise]), axis=0, return_index=True, return_inverse=True
     )
-    components = COMPONENTS if isinstance(posterior, Sampled | Reweighted) or problem.latent else 1
+    # New levels get batches of their own, so that they change nothing at the known ones.
+    kinds = request.levels.need_new_eta(request.rows[cases]) + 2 * request.draws_sigma(cases)
+    many = isinstance(posterior, Sampled | Reweighted) or problem.latent or kinds.any()
+    components = COMPONENTS if many else 1
     width = max(components, len(problem.sites.rows) if problem.processes else 1)
     batch = max(_BATCH_VALUES // (width * n_outputs), _LEAST_BATCH)
-    summaries = []
-    for start in range(0, len(cases), batch):
-        points = cases[start : start + batch]
+    summaries = np.empty((len(_labelled.STATISTICS), len(cases), n_outputs))
+    alike = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    for part in (one[start : start + batch] for one in alike for start in range(0, len(one), batch)):
+        points = cases[part]
         rows, row_of_point = np.unique(request.rows[points], axis=0, return_inverse=True)
         with blas_threads(problem.matrix_size):
-            predictor = Predictor(posterior, rows, request.of)
+            predictor = Predictor(posterior, rows, request.of, request.levels)
             mixture = predictor.mixture()
+            if len(mixture.v) == 1 and request.draws_sigma(points).any():
+                means, variances, v = (np.repeat(one, COMPONENTS, axis=0) for one in mixture)
+                mixture = Mixture(means, variances, request.levels.stratified(v[:, : problem.layout.size]))
             f = (
                 _by_point(predictor, predictor.f_at(mixture.v))[:, row_of_point]
                 if _needs_f(request)
@@ -55,13 +64,11 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
             k, draws = output.column, mixture.v[:, None, output.indices.noise]
             predictive = Predictive(mean[..., k], sd[..., k], noise_sd[..., k], draws)
             by_output.append(_summary(request, output, predictive, level))
-        summaries.append(np.stack(by_output, axis=-1))
+        summaries[:, part] = np.stack(by_output, axis=-1)
     coords = _labelled.coordinates(
-        [] if problem.x is None else problem.x.names, request.shown, problem.y.names
+        [] if problem.x is None else problem.x.names, request.columns, problem.y.names
     )
-    return _labelled.dataset(
-        np.concatenate(summaries, axis=1)[:, case_of_point], coords, of=request.of, level=level
-    )
+    return _labelled.dataset(summaries[:, case_of_point], coords, of=request.of, level=level)
 
 
 def _needs_f(request: Request) -> bool:
@@ -95,10 +102,10 @@ def joint_draws(
     if correlated and len(rows) > MOST_JOINT:
         raise ValueError(f"draw is limited to {MOST_JOINT:,} distinct points. Use fewer, or predict.")
     chosen = rng.choice(len(posterior.flat), size, replace=size > len(posterior.flat))
+    v, points = request.levels.drawn(posterior.flat[chosen], rng), np.arange(len(request.rows))
     with blas_threads(problem.matrix_size):
-        predictor = Predictor(posterior, rows, request.of)
-        values = _by_point(predictor, predictor.draws(chosen, rng))[:, row_of_point]
-    v, points = posterior.flat[chosen], np.arange(len(request.rows))
+        predictor = Predictor(posterior, rows, request.of, request.levels)
+        values = _by_point(predictor, predictor.draws(chosen, rng, v))[:, row_of_point]
     f = _by_point(predictor, predictor.f_at(v))[:, row_of_point] if _needs_f(request) else NO_LEVEL
     sd = request.noise_sd(v, points, f)
     of_y = points if request.at_data else np.full(len(points), -1)
@@ -111,7 +118,7 @@ def joint_draws(
         else:
             values[..., k] = transform.inverse(values[..., k])
     coords = _labelled.coordinates(
-        [] if problem.x is None else problem.x.names, request.shown, problem.y.names
+        [] if problem.x is None else problem.x.names, request.columns, problem.y.names
     )
     if len(problem.outputs) == 1:
         return xarray.DataArray(values[..., 0], coords, ("sample", "point"), name=request.of)

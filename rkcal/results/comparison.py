@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rkcal import metrics
-from rkcal._feedback import check_choice, check_fraction, listing, warn
+from rkcal._feedback import check_fraction, listing, warn
 from rkcal.core import Array
 from rkcal.inference.posterior import Approximate
 from rkcal.model.measurements import scale_of
 from rkcal.model.problem import Problem
+from rkcal.results.leave_levels_out import levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
@@ -19,7 +20,9 @@ from rkcal.results.result import Result
 Name = TypeVar("Name", bound=Hashable)
 
 
-def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: str = "row") -> pd.DataFrame:
+def compare(
+    results: Mapping[Name, Result], *, level: float = 0.95, leave_out: str | int = "row"
+) -> pd.DataFrame:
     """Each model's η, and how well it predicts measurements that it has not seen.
 
     Parameters
@@ -30,12 +33,16 @@ def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: s
         The probability of every interval.
     leave_out
         `"row"` leaves out one measurement at a time. `"site"` leaves out all that share an x, which is
-        the harder and fairer test where there are replicates.
+        the harder and fairer test where there are replicates. A column of x, which one model at least must
+        have, leaves out each of its levels and predicts it as a new one: its own parameters come from their
+        population, or under `per` from their prior. With a discrepancy or an emulator that needs normal noise
+        without censoring.
 
     Returns
     -------
     pandas.DataFrame
-        A row per name. Each η has its estimate, `lower` and `upper`. `elpd_loo` is the log predictive
+        A row per name. Each common η, and each pooled one's centre, has its estimate, `lower` and `upper`.
+        `elpd_loo` is the log predictive
         density (higher is better) and `se` its standard error; `elpd_diff` is the shortfall from the best
         and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
         several outputs are in units of each one's sd. `coverage` should be near `level`. A `pareto_k`
@@ -44,18 +51,20 @@ def compare(results: Mapping[Name, Result], *, level: float = 0.95, leave_out: s
         and noise. Censored readings count in `elpd_loo` alone.
     """
     check_fraction("level", level)
-    check_choice("leave_out", leave_out, ["row", "site"])
-    _check_comparable(results, leave_out)
-    held_out = [result._leave_one_out(leave_out, level) for result in results.values()]
+    unit = leave_out if isinstance(leave_out, str) and leave_out in ("row", "site") else "level"
+    _check_comparable(results, unit)
+    problems: dict[Hashable, Problem] = {name: result._problem for name, result in results.items()}
+    left_out = levels_of_rows(problems, leave_out) if unit == "level" else unit
+    held_out = [result._leave_one_out(left_out, level) for result in results.values()]
     best = max((one.elpd for one in held_out), key=np.sum)
     estimates = [_estimates(result, level) for result in results.values()]
     scores = [
-        _scores(result._problem, one, best, level) | {"note": _note(result, one, leave_out)}
+        _scores(result._problem, one, best, level) | {"note": _note(result, one, unit)}
         for result, one in zip(results.values(), held_out, strict=True)
     ]
     table = pd.concat([pd.DataFrame(estimates), pd.DataFrame(scores)], axis=1).set_axis(list(results))
-    limits = [reliable_k(len(result._posterior.flat)) for result in results.values()]
-    _warn_if_unreliable(table["pareto_k"][table["pareto_k"] > limits], leave_out)
+    limits = [reliable_k(one.draws) for one in held_out]
+    _warn_if_unreliable(table["pareto_k"][table["pareto_k"] > limits], unit)
     return table
 
 
@@ -106,16 +115,19 @@ def _same_data(a: Problem, b: Problem, leave_out: str) -> bool:
         return False
     if not np.array_equal(Observations(a).censored, Observations(b).censored):
         return False
-    mine, theirs = ({} if x is None else dict(zip(x.names, x.values.T, strict=True)) for x in (a.x, b.x))
-    if not all(np.array_equal(mine[name], theirs[name]) for name in mine.keys() & theirs.keys()):
+    mine, theirs = (
+        {} if x is None else dict(zip(x.names, x.shown(x.values), strict=True)) for x in (a.x, b.x)
+    )
+    if not all(mine[name].tolist() == theirs[name].tolist() for name in mine.keys() & theirs.keys()):
         return False
-    return leave_out == "row" or np.array_equal(a.sites.of_row, b.sites.of_row)
+    return leave_out != "site" or np.array_equal(a.sites.of_row, b.sites.of_row)
 
 
 def _estimates(result: Result, level: float) -> dict[str, float]:
     summary = result.summary(level)
     found = {}
-    for parameter, value in result.eta.items():
+    of_levels = [i for grouping in result._problem.parameters.groupings for i in grouping.levels]
+    for parameter, value in result.eta.iloc[np.setdiff1d(result._problem.layout.all_eta, of_levels)].items():
         label = f"eta[{parameter}]"
         found[label] = value
         for end in ("lower", "upper"):
@@ -151,7 +163,7 @@ def _note(result: Result, held_out: LeaveOneOut, leave_out: str) -> str:
     notes = []
     if isinstance(result._posterior, Approximate):
         notes.append("fit(): flattered by hyperparameters tuned on all the data")
-    limit = reliable_k(len(result._posterior.flat))
+    limit = reliable_k(held_out.draws)
     unknown = np.isinf(held_out.pareto_k)
     too_large = ~unknown & (held_out.pareto_k > limit)
     if too_large.any():

@@ -17,7 +17,7 @@ _CONSTANT = 1e-9  # a log density that varies less between the draws needs no sm
 
 
 class LeaveOneOut(NamedTuple):
-    """The first two have a value for each thing left out, and the others for each observation."""
+    """The first two have a value for each thing left out, and the next four for each observation."""
 
     elpd: Array
     pareto_k: Array
@@ -25,6 +25,7 @@ class LeaveOneOut(NamedTuple):
     lower: Array
     upper: Array
     below: Array  # the predictive probability of a lower value than the one observed
+    draws: int  # how many of the posterior's it rests on
 
 
 class _Weights(NamedTuple):
@@ -46,7 +47,7 @@ def leave_one_out(posterior: Posterior, efficiency: float, whole_sites: bool, le
     sites = pointwise.site_predictions(posterior)
     elpd, pareto_k, mean, lower, upper, below = np.zeros((6, len(observations)))
     if whole_sites:
-        by_site = _weights(_site_log_densities(posterior, sites), efficiency)
+        by_site = importance_weights(_site_log_densities(posterior, sites), efficiency)
         elpd, pareto_k = by_site.elpd, by_site.pareto_k
     for output, rows, numbers, held_out in pointwise.held_out(posterior, sites, whole_sites):
         noise, draws = output.noise, posterior.flat[:, output.indices.noise]
@@ -54,14 +55,14 @@ def leave_one_out(posterior: Posterior, efficiency: float, whole_sites: bool, le
         if whole_sites:
             weights = by_site.of_draws[:, observations.sites[numbers]]
         else:
-            weights, elpd[numbers], pareto_k[numbers] = _weights(held_out.log_density, efficiency)
+            weights, elpd[numbers], pareto_k[numbers] = importance_weights(held_out.log_density, efficiency)
         mean[numbers] = transform.inverse(np.sum(weights * held_out.mean, axis=0))
         tails = np.array([1 - level, 1 + level]) / 2
         lower[numbers], upper[numbers] = noise.quantiles(
-            _resampled(held_out, draws, weights), tails, transform
+            resampled(held_out, draws, weights), tails, transform
         )
         below[numbers] = np.sum(weights * noise.below(held_out, draws, rows), axis=0)
-    return LeaveOneOut(elpd, pareto_k, mean, lower, upper, below)
+    return LeaveOneOut(elpd, pareto_k, mean, lower, upper, below, len(posterior.flat))
 
 
 def _site_log_densities(posterior: Posterior, sites: SitePredictions) -> Array:
@@ -74,7 +75,7 @@ def _site_log_densities(posterior: Posterior, sites: SitePredictions) -> Array:
     return stacking.split(found).sum(axis=1)
 
 
-def _weights(log_density: Array, efficiency: float) -> _Weights:
+def importance_weights(log_density: Array, efficiency: float) -> _Weights:
     log_weights = np.full(log_density.shape, -np.log(len(log_density)))
     pareto_k = np.zeros(log_density.shape[1])
     varies = np.ptp(log_density, axis=0) > _CONSTANT
@@ -102,7 +103,7 @@ def _smoothed(log_density: Array, efficiency: float) -> tuple[Array, Array]:
     return np.where(fitted[:, None], log_weights, -log_density), np.where(fitted, pareto_k, np.inf)
 
 
-def _resampled(held_out: HeldOut, draws: Array, weights: Array) -> Predictive:
+def resampled(held_out: HeldOut, draws: Array, weights: Array) -> Predictive:
     """An equal mixture for each row, by a systematic resample of the weighted draws."""
     marks = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
     picks = np.transpose([np.searchsorted(column, marks) for column in weights.cumsum(axis=0).T])

@@ -12,7 +12,7 @@ from rkcal.model.batch import WhitenerBatch, batches
 from rkcal.model.noise.interface import NO_LEVEL, HeldOut, SitePredictions
 from rkcal.model.problem import Output, Problem
 
-_BATCH = 500  # rows at a time, each with a number for every draw
+ROWS_AT_A_TIME = 500  # each with a number for every draw
 
 
 class Observations:
@@ -79,21 +79,21 @@ def held_out(posterior: Posterior, sites: SitePredictions, whole_sites: bool) ->
     """Every observation, predicted without itself or without its output's whole site."""
     observations = Observations(posterior.problem)
     for output in posterior.conditional.outputs:
-        log_slopes = _log_slopes(posterior.problem, output, whole_sites)
+        slopes = log_slopes(posterior.problem, output, whole_sites)
         numbers = observations.of(output)
         draws = posterior.flat[:, output.indices.noise]
         own = SitePredictions(
             sites.mean[:, output.stacked], sites.variance[:, output.stacked], output.level(sites.level)
         )
-        for start in tracked(range(0, len(numbers), _BATCH), "Leaving out"):
-            rows = slice(start, start + _BATCH)
+        for start in tracked(range(0, len(numbers), ROWS_AT_A_TIME), "Leaving out"):
+            rows = slice(start, start + ROWS_AT_A_TIME)
             found = output.noise.held_out(draws, own, rows, whole_sites)
             yield Batch(
-                output, rows, numbers[rows], found._replace(log_density=found.log_density + log_slopes[rows])
+                output, rows, numbers[rows], found._replace(log_density=found.log_density + slopes[rows])
             )
 
 
-def _log_slopes(problem: Problem, output: Output, whole_sites: bool) -> Array:
+def log_slopes(problem: Problem, output: Output, whole_sites: bool) -> Array:
     """What turns the density of each row, or of its site, on the transform's scale into that of y itself.
 
     A count, or a censored reading, has a probability and needs nothing. The root has no slope at zero, so a zero
@@ -104,8 +104,8 @@ def _log_slopes(problem: Problem, output: Output, whole_sites: bool) -> Array:
     if transform.name == "sqrt":
         readings = np.where(readings > 0, readings, readings[readings > 0].min(initial=1e300) / 2)
     dense = (output.noise.censored == 0) & (not output.noise.discrete)
-    log_slopes = np.log(transform.slope(np.where(dense, readings, 0.5))) * dense
-    return measured.site_sums(log_slopes)[measured.site_of_row] if whole_sites else log_slopes
+    by_row = np.log(transform.slope(np.where(dense, readings, 0.5))) * dense
+    return measured.site_sums(by_row)[measured.site_of_row] if whole_sites else by_row
 
 
 def log_likelihood(posterior: Posterior) -> Array:

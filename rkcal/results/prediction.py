@@ -12,6 +12,8 @@ from rkcal.inference.posterior import Approximate, Posterior, Reweighted
 from rkcal.model.covariance import BlockCovariance, Whitener
 from rkcal.model.layout import Stacking
 from rkcal.model.noise.interface import NO_LEVEL
+from rkcal.results.new_levels import NewLevels
+from rkcal.results.passes import quickest
 from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.differences import Differences
 
@@ -26,7 +28,7 @@ class Mixture(NamedTuple):
 
     means: Array
     variances: Array
-    v: Array
+    v: Array  # extended by any new levels
 
 
 class _Shared(NamedTuple):
@@ -47,41 +49,54 @@ class _Columns(NamedTuple):
 class Predictor:
     """One of "reality", "model" or "discrepancy" on distinct sorted rows, as stacked vectors."""
 
-    def __init__(self, posterior: Posterior, rows: Array, of: str) -> None:
+    def __init__(self, posterior: Posterior, rows: Array, of: str, levels: NewLevels | None = None) -> None:
         problem = posterior.problem
         self.posterior = posterior
         self.problem = problem
         self.rows = rows
         self.stacking = Stacking(len(problem.outputs), len(rows))
         self.with_discrepancy = of != "model"
-        self.simulator = (
-            NoSimulator(len(problem.outputs)) if of == "discrepancy" else problem.simulator.fresh()
+        self.of = of
+        self.levels = levels or NewLevels(problem, problem.x)
+        # The rows whose η is drawn from a population. It is too wide for f's tangent.
+        self.at_new_level = self.levels.need_new_eta(rows) & (of != "discrepancy")
+        self.simulator, self.eta = (
+            (NoSimulator(len(problem.outputs)), problem.layout.all_eta)
+            if of == "discrepancy"
+            else self.levels.simulator(rows)
         )
         self.response = self.simulator.at(rows, needed=False)
         self.f_is_known = of != "discrepancy" and np.array_equal(rows, problem.sites.rows)
-        basis = problem.trend.basis(rows)
-        self.basis = basis if self.with_discrepancy else np.zeros_like(basis)
+        self.basis = np.zeros((len(rows), len(problem.trend.terms)))
+        if self.with_discrepancy:
+            self.basis = problem.trend.relabelled(self.levels.x).basis(rows)
 
     def mixture(self) -> Mixture:
         """The predictive distribution of each value."""
         posterior = self.posterior
-        if isinstance(posterior, Reweighted):
-            chosen, (mean, residual) = self._at_draws(self._representative())
+        if isinstance(posterior, Approximate) and (
+            isinstance(posterior, Reweighted) or self.at_new_level.any()
+        ):
+            chosen, v = self._representative()
+            works, (mean, residual) = self._at_draws(chosen, v)
             variance = self._condition(posterior.whitener, mean, residual)
-            mixture = Mixture(mean.T, np.tile(variance, (len(chosen), 1)), posterior.flat[chosen])
+            mixture = Mixture(mean.T, np.tile(variance, (len(works), 1)), v[works])
         elif isinstance(posterior, Approximate):
             mean, residual = self._tangent(posterior)
             variance = self._condition(posterior.whitener, mean, residual)
             variance += np.sum((mean[:, 1:] @ posterior.normal.covariance_factor) ** 2, axis=1)
-            mixture = Mixture(mean[None, :, 0], variance[None], posterior.centre[None])
+            mixture = Mixture(
+                mean[None, :, 0], variance[None], self.levels.stratified(posterior.centre[None])
+            )
         else:
-            mixture = self._for_each(self._representative(), self._condition)
+            mixture = self._for_each(*self._representative(), self._condition)
         self._warn_of_gaps(mixture.means)
         return mixture
 
-    def draws(self, chosen: Index, rng: np.random.Generator) -> Array:
-        """A joint draw for each chosen row of the posterior's draws."""
+    def draws(self, chosen: Index, rng: np.random.Generator, extended: Array | None = None) -> Array:
+        """A joint draw for each chosen row of the posterior's draws. New levels need those rows `extended`."""
         posterior = self.posterior
+        v = posterior.flat[chosen] if extended is None else extended
 
         def add_draw(whitener: Whitener, mean: Array, residual: Array) -> Array:
             self._add_conditional_draw(whitener, mean, residual, rng)
@@ -89,14 +104,14 @@ class Predictor:
 
         if isinstance(posterior, Approximate):
             mean, residual = (
-                self._at_draws(chosen)[1]
+                self._at_draws(chosen, v)[1]
                 if isinstance(posterior, Reweighted)
-                else self._on_tangent(posterior, chosen)
+                else self._on_tangent_where_known(posterior, chosen, v)
             )
             add_draw(posterior.whitener, mean, residual)
             draws = mean.T
         else:
-            draws = self._for_each(chosen, add_draw).means
+            draws = self._for_each(chosen, v, add_draw).means
         draws = np.resize(
             draws, (len(chosen), self.stacking.size)
         )  # others stand in for those at which f fails
@@ -105,29 +120,32 @@ class Predictor:
 
     def f_at(self, v: Array) -> Array:
         """f's stacked values for each row of v; NaN where it fails."""
-        return self.response.values_at_each(v[:, self.problem.layout.eta], self.stacking.size)
+        return self.response.values_at_each(v[:, self.eta], self.stacking.size)
 
-    def _representative(self) -> Index:
-        """Draws at even quantiles of the first free parameter, which beat as many random ones."""
+    def _representative(self) -> tuple[Index, Array]:
+        """Draws at even quantiles of the first free parameter, which beat as many random ones; and their v."""
         order = np.argsort(self.posterior.flat[:, self.problem.layout.free[0]], kind="stable")
         count = min(COMPONENTS, len(order))
-        return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+        chosen = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+        return chosen, self.levels.stratified(self.posterior.flat[chosen])
 
     def _f(self, v: Array, on_sites: Array) -> Array | None:
-        return on_sites if self.f_is_known else self.response.values(v[self.problem.layout.eta])
+        return on_sites if self.f_is_known else self.response.values(v[self.eta])
 
     def _failure(self) -> ValueError:
         return ValueError(f"f cannot be evaluated on these rows of x: {self.simulator.tally.first}.")
 
-    def _at_draws(self, chosen: Index) -> tuple[Index, _Columns]:
-        """The chosen draws at which f works on the new rows, and a column for each."""
+    def _at_draws(self, chosen: Index, extended: Array) -> tuple[Index, _Columns]:
+        """The positions of the chosen draws at which f works on the new rows, and a column for each."""
         problem = self.problem
+        if problem.parameters.groupings and not self.f_is_known:
+            self.response = quickest(problem, self.simulator, self.rows, extended[:, self.eta]).response
         works, means, residuals = [], [], []
         for count, i in enumerate(tracked(chosen, "Predicting"), 1):
-            v, on_sites = self.posterior.flat[i], self.posterior.values(i)
+            v, on_sites = extended[count - 1], self.posterior.values(i)
             values = self._f(v, on_sites)
             if values is not None:
-                works.append(i)
+                works.append(count - 1)
                 means.append(values + problem.trend_at(self.basis, v))
                 residuals.append(self.posterior.residual(i, on_sites))
             elif not works and count >= min(len(chosen), _HOPELESS):
@@ -139,16 +157,30 @@ class Predictor:
             )
         return np.array(works), _Columns(np.transpose(means), np.transpose(residuals))
 
-    def _for_each(self, chosen: Index, condition: Callable[[Whitener, Array, Array], Array]) -> Mixture:
+    def _for_each(
+        self, chosen: Index, v: Array, condition: Callable[[Whitener, Array, Array], Array]
+    ) -> Mixture:
         """A component for each draw, with its own covariance. `condition` changes a mean, and gives a variance."""
-        works, columns = self._at_draws(chosen)
-        mixture = Mixture(columns.mean.T, np.zeros(columns.mean.T.shape), self.posterior.flat[works])
+        works, columns = self._at_draws(chosen, v)
+        mixture = Mixture(columns.mean.T, np.zeros(columns.mean.T.shape), v[works])
         if self.with_discrepancy or self.simulator.uncertain:
             for k in tracked(range(len(works)), "Conditioning"):
-                values = self.posterior.values(works[k]) if self.problem.uses_level else NO_LEVEL
+                values = self.posterior.values(chosen[works[k]]) if self.problem.uses_level else NO_LEVEL
                 whitener = Whitener.at(self.posterior.conditional, mixture.v[k], False, values)
                 mixture.variances[k] = condition(whitener, mixture.means[k], columns.residual[:, k])
         return mixture
+
+    def _on_tangent_where_known(self, posterior: Approximate, chosen: Index, v: Array) -> _Columns:
+        """As `_on_tangent`, but with f itself at any new levels."""
+        if not self.at_new_level.any():
+            return self._on_tangent(posterior, chosen)
+        works, columns = self._at_draws(chosen, v)
+        known = ~self.at_new_level
+        if known.any():
+            at_known = Predictor(posterior, self.rows[known], self.of, self.levels)
+            stacked = np.tile(known, self.stacking.outputs)
+            columns.mean[stacked] = at_known._on_tangent(posterior, chosen[works]).mean
+        return columns
 
     def _on_tangent(self, posterior: Approximate, chosen: Index) -> _Columns:
         """A column for each chosen draw, with f replaced by its tangent."""
@@ -239,9 +271,9 @@ class Predictor:
     def _warn_of_gaps(self, means: Array) -> None:
         missing = ~np.isfinite(self.stacking.split(means)).all(axis=(0, 1))
         if missing.any():
-            warn(
-                f"f returned NaN or inf at x = {self.rows[missing][0].tolist()}, so there is no prediction there."
-            )
+            row, x = self.rows[missing][0], self.levels.x
+            where = row.tolist() if x is None else x.describe(row)
+            warn(f"f returned NaN or inf at x = {where}, so there is no prediction there.")
 
 
 def semidefinite_factor(covariance: Array, prior_variances: Array) -> Array:

@@ -1,7 +1,7 @@
 """What a prediction was asked for: its rows, and the noise of new measurements there."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,13 @@ import pandas as pd
 from rkcal._feedback import check_choice
 from rkcal._tables import Table, column_labels, read_table, select_columns
 from rkcal._tables.wrappers import as_entries
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
+from rkcal.model.noise.by_level import NoiseByLevel
 from rkcal.model.noise.choice import on_model_scale
 from rkcal.model.noise.interface import NO_LEVEL
-from rkcal.model.problem import Problem
+from rkcal.model.problem import Output, Problem
 from rkcal.priors.reading import by_name
+from rkcal.results.new_levels import NewLevels
 from rkcal.simulators.binding import own_types_of
 
 OF = ("reality", "model", "discrepancy", "observation")
@@ -27,9 +29,22 @@ class Request:
     rows: Array  # the same as they are computed: each of the data's rows becomes its site
     at_data: bool  # whether they are the data's own rows, with the data's own noise
     errors: Array  # the sd of a measurement, as (row, output); NaN where the model's noise applies
+    levels: NewLevels
+
+    @property
+    def columns(self) -> list[np.ndarray]:
+        """Those of `shown`, with labels in place of their codes."""
+        return [] if self.levels.x is None else self.levels.x.shown(self.shown)
+
+    def draws_sigma(self, points: Index) -> Mask:
+        """At which of these rows σ is that of a new level."""
+        noise = self.problem.noises[0]
+        if not isinstance(noise, NoiseByLevel) or not np.isnan(self.errors).any():
+            return np.zeros(len(points), bool)
+        return self.levels.in_column(int(noise.column[0]), self.rows[points])
 
     def noise_sd(self, v: Array, points: Index, level: Array = NO_LEVEL) -> Array:
-        """The sd of a measurement at some of the rows, as (draw, point, output), from a v in each row.
+        """The sd of a measurement at some of the rows, as (draw, point, output), from an extended v in each row.
 
         `level` is f in the same shape. It may be left out unless a noise uses it.
         """
@@ -40,6 +55,8 @@ class Request:
                 sd[..., output.column] = given
             elif self.at_data:
                 sd[..., output.column] = output.noise.sd_at_data(draws, points)
+            elif isinstance(output.noise, NoiseByLevel):
+                sd[..., output.column] = v[:, self._sigma_indices(output, output.noise, points)]
             else:
                 sd[..., output.column] = output.noise.sd_at_new(draws)[:, None]
             if level.size and np.isnan(given).any():
@@ -48,17 +65,30 @@ class Request:
                 )
         return sd
 
+    def _sigma_indices(self, output: Output, noise: NoiseByLevel, points: Index) -> Index:
+        """That of each row's σ in an extended v."""
+        column, x = int(noise.column[0]), self.levels.x
+        assert x is not None
+        if not noise.pooled[0]:
+            self.levels.refuse_per(column, "sigma", also=", or give this observation's sigma=")
+        indices = self.levels.indices(output.indices.noise[: len(noise.codes)], column)
+        return indices[x.categories[column].levels(self.rows[points, column])]
+
 
 def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request:
     """Check the arguments of `Result.predict` or `Result.draw`."""
     check_choice("of", of, OF)
+    levels = NewLevels(problem, problem.x)
     if x is None:
         rows = problem.sites.rows[problem.sites.of_row]
         shown = rows if problem.x is None else problem.x.values
     elif problem.x is None:
         raise ValueError("This model has no inputs, so leave x out.")
     else:
-        shown = rows = problem.x.matching(x)
+        table = problem.x.matched(x)
+        shown = rows = table.values
+        levels = NewLevels(problem, replace(problem.x, own_categories=table.own_categories))
+        _check_new_levels(levels, of)
         if of != "discrepancy":
             problem.x.require_own_types(rows, own_types_of(problem.simulator).columns)
     if of == "observation":
@@ -67,9 +97,24 @@ def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request
         errors = np.zeros((len(rows), len(problem.outputs)))
     else:
         raise ValueError("sigma is the noise of a new measurement, so it needs of='observation'.")
-    request = Request(problem, of, shown, rows, x is None and sigma is None, errors)
-    request.noise_sd(problem.start[None], np.arange(1))  # a noise that only the user knows is refused now
+    request = Request(problem, of, shown, rows, x is None and sigma is None, errors, levels)
+    # A noise that only the user knows is refused now.
+    request.noise_sd(levels.stratified(problem.start[None]), np.arange(1))
     return request
+
+
+def _check_new_levels(levels: NewLevels, of: str) -> None:
+    problem = levels.problem
+    for grouping in problem.parameters.groupings:
+        if not grouping.pooled:
+            levels.refuse_per(grouping.column, f"eta[{problem.parameters.single.names[grouping.element]}]")
+    if of != "model":
+        for column in problem.trend.by_level:
+            levels.refuse(
+                column,
+                "trend='linear' has an offset only for the levels of the data. Use trend='constant', or leave "
+                "that column out of discrepancy_inputs.",
+            )
 
 
 def _row_labels(problem: Problem, x: object) -> pd.Index | None:

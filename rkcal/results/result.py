@@ -10,6 +10,7 @@ import pandas as pd
 
 from rkcal import _compat
 from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, warn
+from rkcal.core import Index
 from rkcal.core.threads import blas_threads
 from rkcal.inference.posterior import Posterior, Sampled
 from rkcal.model.variables import eta_labels
@@ -17,6 +18,7 @@ from rkcal.results import display
 from rkcal.results.bands import joint_draws, predictive_bands
 from rkcal.results.closest import closest_table, eta_rows
 from rkcal.results.consistency import doubts_at_new_rows
+from rkcal.results.leave_levels_out import leave_levels_out, levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, leave_one_out
 from rkcal.results.pages import Page
 from rkcal.results.requests import Request, read_request
@@ -78,6 +80,7 @@ class Result:
 
         It is meant for a model with a discrepancy and no constraint. Under a constraint it projects that
         model's draws of reality. With neither a discrepancy nor a trend, reality is f, so it gives η itself.
+        It is refused if η has `per` or `pooled`.
 
         Parameters
         ----------
@@ -96,6 +99,11 @@ class Result:
         problem = self._problem
         if not len(problem.layout.free_eta):
             raise ValueError("closest needs a free eta, and this model has none. Give a parameter a prior.")
+        if problem.parameters.groupings:
+            raise ValueError(
+                "closest cannot be combined with an eta from rkcal.per or rkcal.pooled, which has no one value "
+                "to bring f closest. Calibrate one level on its own, or give eta plain priors."
+            )
         self._require_callables()
         rows = None if x is None else read_request(problem, x, "reality", None).rows
         if not problem.processes and not problem.trend.terms:
@@ -120,6 +128,8 @@ class Result:
         ----------
         x
             New rows, with columns matched by name where they have names. By default the data's rows.
+            A category may have new labels. A `pooled` parameter is then drawn from its population, whereas
+            `per`, and a linear trend in that column, are refused.
         of
             `"reality"` (f + trend + discrepancy), `"model"` (f alone), `"discrepancy"` (trend +
             discrepancy) or `"observation"` (reality + noise).
@@ -148,7 +158,10 @@ class Result:
         sigma: Any = None,
         random_seed: Any = None,
     ) -> "xr.DataArray":
-        """`size` joint draws of what `predict` summarises, over `sample` and `point` (and `output`)."""
+        """`size` joint draws of what `predict` summarises, over `sample` and `point` (and `output`).
+
+        Within a draw, the rows of a new level share its parameters, and different new levels have their own.
+        """
         check_count("size", size)
         rng = check_seed(random_seed)
         return joint_draws(self._posterior, self._request(x, of, sigma), size, rng)
@@ -192,7 +205,8 @@ class Result:
         assert isinstance(self._posterior, Sampled)
         return Convergence.of(self._problem, self._posterior.draws)
 
-    def _leave_one_out(self, leave_out: str, level: float) -> LeaveOneOut:
+    def _leave_one_out(self, leave_out: str | Index, level: float) -> LeaveOneOut:
+        """`leave_out` is "row", "site", a column of x, or the level of each row."""
         self._require_callables()
         efficiency = 1.0
         if isinstance(self._posterior, Sampled):
@@ -200,7 +214,11 @@ class Result:
                 np.nan_to_num(self._convergence.table["ess"].mean() / len(self._posterior.flat), nan=1)
             )
         with blas_threads(self._problem.matrix_size):
-            return leave_one_out(self._posterior, efficiency, leave_out == "site", level)
+            if isinstance(leave_out, str) and leave_out in ("row", "site"):
+                return leave_one_out(self._posterior, efficiency, leave_out == "site", level)
+            if not isinstance(leave_out, np.ndarray):
+                leave_out = levels_of_rows({self._problem.title(): self._problem}, leave_out)
+            return leave_levels_out(self._posterior, efficiency, leave_out, level)
 
     def _require_callables(self) -> None:
         if self._missing:

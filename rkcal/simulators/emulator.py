@@ -137,7 +137,7 @@ class Emulator(AbstractEmulator):
         sd = np.sqrt(simulator.variance(point, rows)).reshape(-1, len(rows)).T
         warn_outside(domain, rows, np.array([point, point]), "eta")
         summary = _labelled.summarised(mean.reshape(1, -1), sd.reshape(1, -1), level).reshape(4, *mean.shape)
-        coordinates = _labelled.coordinates(domain.inputs, rows, domain.outputs)
+        coordinates = _labelled.coordinates(domain.inputs, rows.T, domain.outputs)
         return _labelled.dataset(summary, coordinates, level=level)
 
     def loo(self) -> pd.DataFrame:

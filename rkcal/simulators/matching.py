@@ -32,6 +32,12 @@ def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Ta
     x_names = [] if x is None else x.names
     by_name = x is not None and bool(x.labels) and domain.named.inputs
     inputs = _indices(domain.inputs, x_names, by_name, "x", "the emulator's inputs")
+    for j in inputs.tolist():
+        if x is not None and j in x.categories and not x.categories[j].numeric:
+            raise ValueError(
+                f"An emulator's inputs must be numbers, but {x.title(j)} is a category, with labels such as "
+                f"{x.categories[j].labels[0]!r}. Give it the numbers that the runs have, or give f itself."
+            )
 
     if len(parameters.names) > len(domain.parameters):  # refuses the ones that the emulator lacks
         _indices(

@@ -8,6 +8,7 @@ import numpy as np
 from rkcal.core import Array, Mask
 from rkcal.core.transforms import Transform, by_output
 from rkcal.priors.reading import Parameters
+from rkcal.simulators.black_box import CallableSimulator
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.interface import NO_PROBES, Probes, Response, Simulator, Tally
 
@@ -52,6 +53,11 @@ class TransformedSimulator(Simulator):
 
     def differentiated(self, rows: Array, needed: Mask | bool = True, probes: Probes = NO_PROBES) -> Response:
         return _TransformedResponse(self, self.inner.differentiated(rows, needed, probes), rows, needed)
+
+    def describe(self, row: Array) -> str:
+        """One row of x for a message."""
+        x = self.inner.function.x if isinstance(self.inner, CallableSimulator) else None
+        return str(row.tolist()) if x is None else x.describe(row)
 
     def slopes(self, values: Array) -> Array:
         """g′ at f's own stacked values; zero where it has none."""
@@ -100,8 +106,8 @@ class _TransformedResponse(Response):
             transform, x = transforms[position // len(self.rows)], self.rows[position % len(self.rows)]
             self.simulator.tally.fail(
                 self.simulator.parameters.describe(eta[row]),
-                f"returned {values[row, position]:.3g} at x = {x.tolist()}, but under transform={transform.name!r} "
-                f"it must be {transform.domain}"
+                f"returned {values[row, position]:.3g} at x = {self.simulator.describe(x)}, but under "
+                f"transform={transform.name!r} it must be {transform.domain}"
                 + (_OF_ZERO if transform.name == "log" and not values[row, position] else ""),
             )
         return found, outside.any(axis=1)

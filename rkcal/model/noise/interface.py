@@ -172,6 +172,10 @@ class Noise(ABC):
         """The log likelihood of each site's rows, up to a constant, as (draw, site). Only if it is `independent`."""
         raise NotImplementedError
 
+    def log_within_sites(self, draws: Array, level: Array) -> Array:
+        """The whole log density of each site's rows given their mean, as (draw, site). Not if it is `latent`."""
+        return np.zeros((len(draws), len(self.measured.sites)))
+
     def with_level(self, sd: Array, draws: Array, level: Array) -> Array:
         """Either of those sds, as (draw, row), completed by f's values there if the noise `uses_level`."""
         return sd

@@ -147,6 +147,9 @@ class NormalNoise(Noise):
         variance = gain * noise + noise / weight
         return HeldOut(mean, np.sqrt(variance), log_normal(y - mean, variance))
 
+    def log_within_sites(self, draws: Array, level: Array) -> Array:
+        return self._within_each_site(self._variances(draws, level), np.arange(len(self.measured.sites)))
+
     def _within_each_site(self, noise: Array, site: Index) -> Array:
         """The log density of each site's rows given their mean, for each draw's σ²."""
         measured, replicates = self.measured, self.replicates
@@ -223,6 +226,9 @@ class ExactData(NormalNoise):
 
     def _within_sites(self, sigma: Array) -> Array:
         return np.zeros_like(sigma)
+
+    def log_within_sites(self, draws: Array, level: Array) -> Array:
+        return Noise.log_within_sites(self, draws, level)
 
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         return np.zeros(1)

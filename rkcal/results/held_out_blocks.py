@@ -1,0 +1,206 @@
+"""Whole blocks of measurements, each given all the others and the parameters.
+
+A *cell* is one output's rows at one site in one block. Where a block parts replicates, a site has several cells.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal.core import Array, Index
+from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.model.covariance import BlockCovariance
+from rkcal.model.layout import spans
+from rkcal.model.noise.interface import NO_LEVEL, HeldOut
+from rkcal.model.noise.latent import LatentNoise
+from rkcal.model.noise.normal import log_normal
+from rkcal.model.problem import Output, Problem
+from rkcal.results.pointwise import log_slopes
+
+
+class Conditional(NamedTuple):
+    """A normal distribution of some residuals. Both arrays may have leading axes."""
+
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def given_the_rest(cls, precision: Array, residual: Array, weighted: Array) -> "Conditional":
+        """From their own part of P = C⁻¹, of the residual e, and of Pe. C covers them and all that is given."""
+        covariance = np.linalg.inv(precision)
+        return cls(residual - (covariance @ weighted[..., None])[..., 0], covariance)
+
+    def log_density(self, residuals: Array, more_noise: Array) -> Array:
+        """As (draw, trial), from arguments as (draw, trial, cell). `more_noise` is added to the variances."""
+        offsets, size = residuals - self.mean[:, None], self.mean.shape[-1]
+        if more_noise.any():
+            factor = np.linalg.cholesky(self.covariance[:, None] + more_noise[..., None] * np.eye(size))
+            white = np.linalg.solve(factor, offsets[..., None])[..., 0]
+        else:
+            factor = np.linalg.cholesky(self.covariance)[:, None]
+            white = offsets @ np.linalg.inv(factor[:, 0]).transpose(0, 2, 1)
+        half_log_determinant = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+        return -(np.sum(white**2, axis=-1) + size * np.log(2 * np.pi)) / 2 - half_log_determinant
+
+
+class Unexplained(NamedTuple):
+    """What the other blocks say of each cell's residual, as (draw, cell), before the cell's own noise is added."""
+
+    mean: Array
+    variance: Array
+
+
+class _Tied(NamedTuple):
+    """Cells of one block whose errors are correlated."""
+
+    block: int
+    cells: Index
+    conditional: Conditional
+    noise: Array  # the variances that its covariance includes, as (draw, cell)
+
+
+class HeldOutBlocks:
+    """`block_of_row` numbers the blocks from 0, for each row of y that has a measurement."""
+
+    def __init__(self, posterior: Posterior, block_of_row: Index) -> None:
+        self.posterior = posterior
+        self.problem = _in_cells(posterior.problem, block_of_row)
+        outputs = self.problem.outputs
+        self.spans = spans(len(output.stacked) for output in outputs)  # of each output's cells
+        self.stacked = np.concatenate([output.stacked for output in outputs])
+        self.means = np.concatenate([output.noise.site_means for output in outputs])
+        self.block_of_cell = np.empty(len(self.stacked), np.intp)
+        for output, span in zip(outputs, self.spans, strict=True):
+            self.block_of_cell[span][output.measured.site_of_row] = block_of_row[output.measured.rows]
+        self.count = int(self.block_of_cell.max()) + 1
+        slopes = [one.measured.site_sums(log_slopes(self.problem, one, whole_sites=False)) for one in outputs]
+        self._log_slopes = np.concatenate(slopes)
+
+    @property
+    def numbers_per_trial(self) -> int:
+        """In the largest arrays of `log_densities`."""
+        squares = np.sum(np.bincount(self.block_of_cell) ** 2) if self.problem.matrix_size else 0
+        return int(squares) + self.problem.y.values.size + self.problem.layout.size
+
+    def log_densities(self, draws: Index, v: Array, values: Array, level: Array) -> tuple[Array, Unexplained]:
+        """Of each block's y, as (draw, trial, block), given the other blocks at these rows of the posterior.
+
+        A trial has its own v, which may differ from the draw's in what touches one block alone, and f's stacked
+        `values` there. `level` is the same values, or `NO_LEVEL`. A density is zero where f fails.
+        """
+        problem = self.problem
+        reality = (values + problem.trend_at(problem.basis, v))[..., self.stacked]
+        by_cell, noise = np.zeros(reality.shape) + self._log_slopes, np.zeros(reality.shape)
+        with np.errstate(all="ignore"):
+            for output, span in zip(problem.outputs, self.spans, strict=True):
+                own, noise[..., span] = self._of_output(output, v, reality[..., span], output.level(level))
+                by_cell[..., span] += own
+            order = np.argsort(self.block_of_cell, kind="stable")
+            starts = np.searchsorted(self.block_of_cell[order], np.arange(self.count))
+            found = np.add.reduceat(by_cell[..., order], starts, axis=-1)
+            unexplained = Unexplained(*np.zeros((2, len(draws), len(self.stacked))))
+            for block, cells, conditional, included in self._tied(draws):
+                varies = np.isfinite(noise[..., cells]) & (noise[..., cells] > 0)
+                more_noise = np.where(varies, noise[..., cells] - included[:, None], 0)
+                residuals = self.means[cells] - reality[..., cells]
+                found[..., block] += conditional.log_density(residuals, more_noise)
+                unexplained.mean[:, cells] = conditional.mean
+                unexplained.variance[:, cells] = np.diagonal(conditional.covariance, 0, 1, 2) - included
+        return np.where(np.isfinite(found), found, -np.inf), unexplained
+
+    def predicted(self, output: Output, rows: slice, v: Array, values: Array, rest: Unexplained) -> HeldOut:
+        """Some rows of one output, from a v and f's stacked values in each row. It has no `log_density`."""
+        noise, measured = output.noise, output.measured
+        site, draws = measured.site_of_row[rows], v[:, output.indices.noise]
+        cells = self.spans[output.column].start + site
+        f = values[:, output.stacked[site]]
+        mean = (
+            f + v[:, output.indices.beta] @ self.problem.basis[measured.sites[site]].T + rest.mean[:, cells]
+        )
+        sd = np.sqrt(np.maximum(rest.variance[:, cells], 0))
+        noise_sd = noise.with_level(noise.sd_at_data(draws, measured.rows[rows]), draws, f)
+        if noise.latent:
+            return HeldOut(mean, sd, NO_LEVEL, noise_sd)
+        return HeldOut(mean, np.hypot(sd, noise_sd), NO_LEVEL)
+
+    def _is_tied(self, output: Output) -> bool:
+        return bool(self.problem.processes) or self.problem.coupled or not output.noise.independent
+
+    def _of_output(self, output: Output, v: Array, reality: Array, level: Array) -> tuple[Array, Array]:
+        """Each cell's log density, but for what `Conditional` gives; and its noise's variance, if independent."""
+        noise, shape = output.noise, reality.shape
+        draws = v[..., output.indices.noise].reshape(-1, len(output.indices.noise))
+        reality, level = reality.reshape(len(draws), -1), level.reshape(len(draws), -1)
+        variances = np.zeros(reality.shape)
+        if isinstance(noise, LatentNoise):
+            return noise.log_sites(reality, draws, level).reshape(shape), variances.reshape(shape)
+        found = noise.log_within_sites(draws, level)
+        if noise.independent:
+            variances = noise.working_forms(draws, level).covariance
+        if not self._is_tied(output):
+            found = found + log_normal(noise.site_means - reality, variances)
+        return found.reshape(shape), variances.reshape(shape)
+
+    def _tied(self, draws: Index) -> Iterator[_Tied]:
+        posterior, problem = self.posterior, self.problem
+        if not problem.matrix_size:
+            return
+        v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
+        residuals = self.means - (values + problem.trend_at(problem.basis, v))[:, self.stacked]
+        is_fit = isinstance(posterior, Approximate)
+        places = [(posterior.centre, NO_LEVEL)] if is_fit else list(zip(v, values, strict=True))
+        for outputs in problem.blocks:
+            if not self._is_tied(outputs.outputs[0]):
+                continue
+            first = self.spans[outputs.outputs[0].column].start
+            own = first + np.arange(len(outputs.stacked))
+            members = {
+                int(block): np.flatnonzero(self.block_of_cell[own] == block)
+                for block in np.unique(self.block_of_cell[own])
+            }
+            parts: dict[int, list[Array]] = {block: [] for block in members}
+            weighted, included = np.empty((2, len(draws), len(own)))
+            for k, (at, level) in enumerate(places):
+                covariance = BlockCovariance(problem, outputs, at, problem.f_covariance(at), False, level)
+                precision, served = covariance.solver.solve(np.eye(len(own))), slice(None) if is_fit else k
+                weighted[served] = residuals[served][..., own] @ precision
+                included[served] = np.concatenate([_diagonal(one.covariance) for one in covariance.noises])
+                for block, cells in members.items():
+                    parts[block].append(precision[cells[:, None], cells])
+            for block, cells in members.items():
+                conditional = Conditional.given_the_rest(
+                    np.array(parts[block]), residuals[:, own[cells]], weighted[:, cells]
+                )
+                yield _Tied(block, own[cells], conditional, included[:, cells])
+
+
+def _diagonal(covariance: Array) -> Array:
+    return covariance if covariance.ndim == 1 else covariance.diagonal()
+
+
+def _cells(output: Output, block_of_row: Index) -> tuple[Index, Index]:
+    """Each cell's position among the output's sites, and each measured row's cell."""
+    pairs = np.column_stack([output.measured.site_of_row, block_of_row[output.measured.rows]])
+    cells, of_row = np.unique(pairs, axis=0, return_inverse=True)
+    return cells[:, 0], of_row
+
+
+def parts_replicates(output: Output, block_of_row: Index) -> bool:
+    return len(_cells(output, block_of_row)[0]) > len(output.measured.sites)
+
+
+def _in_cells(problem: Problem, block_of_row: Index) -> Problem:
+    """The problem whose noises take each cell for a site. Its own `means` are then of no use."""
+    noises, processes = list(problem.noises), dict(problem.processes)
+    for output in problem.outputs:
+        if parts_replicates(output, block_of_row):
+            (kept, of_row), measured = _cells(output, block_of_row), output.measured
+            cells = replace(
+                measured, inputs=measured.inputs[kept], sites=measured.sites[kept], site_of_row=of_row
+            )
+            noises[output.column] = replace(output.noise, measured=cells)
+            if processes:
+                processes[output.column] = processes[output.column].for_values(kept)
+    return replace(problem, noises=tuple(noises), processes=processes)

@@ -1,0 +1,180 @@
+"""Leave out whole levels of a column, with each level's own parameters integrated out (Merkle and others 2019)."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from rkcal._feedback import check_choice, tracked
+from rkcal.core import Array, Index
+from rkcal.inference.posterior import Approximate, Posterior
+from rkcal.model.noise.interface import NO_LEVEL
+from rkcal.model.noise.known import KnownCovariance
+from rkcal.model.noise.normal import ExactData
+from rkcal.model.problem import Problem
+from rkcal.results.held_out_blocks import HeldOutBlocks, Unexplained, parts_replicates
+from rkcal.results.leave_one_out import LeaveOneOut, importance_weights, resampled
+from rkcal.results.level_trials import Family, LevelTrials, own_families
+from rkcal.results.new_levels import strata
+from rkcal.results.passes import quickest
+from rkcal.results.pointwise import ROWS_AT_A_TIME, Observations
+
+_DRAWS = 1000
+_TRIALS, _BLACK_BOX_TRIALS = 24, 8  # for each draw
+_BATCH_NUMBERS = 2_000_000
+
+
+def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Index:
+    """Number the rows of y by their level in a column that any of these models has. Gaps get −1.
+
+    Raises `ValueError` if a model cannot leave those levels out.
+    """
+    tables = [problem.x for problem in problems.values() if problem.x is not None]
+    names = list(dict.fromkeys(name for x in tables for name in x.names))
+    if isinstance(column, int | np.integer) and str(column) not in names and tables:
+        column = tables[0].names[tables[0].position(column, "leave_out")]
+    if str(column) not in names:
+        check_choice("leave_out", column, ["row", "site", *names])
+    x = next(x for x in tables if str(column) in x.names)
+    measured = ~np.isnan(next(iter(problems.values())).y.values).all(axis=1)
+    levels = np.full(len(measured), -1)
+    levels[measured] = pd.factorize(x.values[measured, x.names.index(str(column))], sort=True)[0]
+    if levels.max() < 1:
+        raise ValueError(
+            f"The column {column!r} has one level, so it cannot be left out. Use leave_out='row'."
+        )
+    for name, problem in problems.items():
+        reason = _obstacle(problem, levels)
+        if reason:
+            raise ValueError(f"leave_out={column!r} cannot be used for {name!r}: {reason}")
+    return levels
+
+
+def _obstacle(problem: Problem, levels: Index) -> str:
+    for output in problem.outputs:
+        noise = output.noise
+        if noise.latent and (problem.processes or problem.coupled):
+            return (
+                f"it has {noise.kind} noise together with a discrepancy or an emulator. Use discrepancy=None and f "
+                "itself, normal noise without censoring, or leave_out='site'."
+            )
+        if isinstance(noise, KnownCovariance | ExactData) and parts_replicates(output, levels):
+            return (
+                "with sigma=0 or a known covariance, replicates can be left out only together, and some are in "
+                "different levels. Add that column to its x."
+            )
+    for family in own_families(problem, levels):
+        if family.population is None and not family.prior.proper:
+            return (
+                f"{family.name} has an improper prior under rkcal.per, which predicts nothing of a new level. "
+                "Give it a proper one, or use rkcal.pooled."
+            )
+    return ""
+
+
+class _LeftOut(NamedTuple):
+    """Each array has a row for each draw."""
+
+    log_density: Array  # of each level
+    v: Array  # with the levels' own values drawn anew
+    values: Array  # f there
+    unexplained: Unexplained
+
+
+def leave_levels_out(
+    posterior: Posterior, efficiency: float, level_of_row: Index, level: float
+) -> LeaveOneOut:
+    """`efficiency` is the draws' ESS over their number, and `level` the probability of an interval."""
+    total = len(posterior.flat)
+    draws = np.linspace(0, total - 1, min(total, _DRAWS)).astype(int)
+    blocks, observations = HeldOutBlocks(posterior, level_of_row), Observations(posterior.problem)
+    families = own_families(posterior.problem, level_of_row)
+    of_observation = level_of_row[observations.rows]
+    if families:
+        found = _integrated(blocks, draws, LevelTrials(posterior, families, np.bincount(of_observation)))
+    else:
+        found = _as_drawn(blocks, draws)
+    by_level = importance_weights(found.log_density, min(efficiency * total / len(draws), 1))
+    mean, lower, upper, below = np.zeros((4, len(observations)))
+    tails = np.array([1 - level, 1 + level]) / 2
+    for output in blocks.problem.outputs:
+        noise, parameters = output.noise, found.v[:, output.indices.noise]
+        transform, own = posterior.problem.transforms[output.column], observations.of(output)
+        for start in range(0, len(own), ROWS_AT_A_TIME):
+            rows = slice(start, start + ROWS_AT_A_TIME)
+            numbers = own[rows]
+            held_out = blocks.predicted(output, rows, found.v, found.values, found.unexplained)
+            works = np.isfinite(held_out.mean) & np.isfinite(
+                held_out.sd
+            )  # f may fail far out in a population
+            held_out = held_out._replace(
+                mean=np.where(works, held_out.mean, 0), sd=np.where(works, held_out.sd, 1)
+            )
+            weights = by_level.of_draws[:, of_observation[numbers]] * works
+            weights /= weights.sum(axis=0)
+            mean[numbers] = transform.inverse(np.sum(weights * held_out.mean, axis=0))
+            predictive = resampled(held_out, parameters, weights)
+            lower[numbers], upper[numbers] = noise.quantiles(predictive, tails, transform)
+            below[numbers] = np.sum(weights * noise.below(held_out, parameters, rows), axis=0)
+    return LeaveOneOut(by_level.elpd, by_level.pareto_k, mean, lower, upper, below, len(draws))
+
+
+def _batches(blocks: HeldOutBlocks, count: int, trials: int) -> list[slice]:
+    size = max(_BATCH_NUMBERS // (trials * blocks.numbers_per_trial), 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def _joined(parts: list[Unexplained]) -> Unexplained:
+    return Unexplained(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _as_drawn(blocks: HeldOutBlocks, draws: Index) -> _LeftOut:
+    """Where no parameter belongs to one level."""
+    posterior = blocks.posterior
+    v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
+    log_density, unexplained = np.empty((len(draws), blocks.count)), []
+    for part in tracked(_batches(blocks, len(draws), 1), "Leaving out"):
+        f = values[part, None]
+        level = NO_LEVEL if isinstance(posterior, Approximate) else f
+        densities, rest = blocks.log_densities(draws[part], v[part, None], f, level)
+        log_density[part] = densities[:, 0]
+        unexplained.append(rest)
+    return _LeftOut(log_density, v, values, _joined(unexplained))
+
+
+def _integrated(blocks: HeldOutBlocks, draws: Index, own: LevelTrials) -> _LeftOut:
+    posterior, problem = blocks.posterior, blocks.posterior.problem
+    eta, size = problem.layout.eta, problem.stacking.size
+    anew = own.from_population(posterior.flat[draws], _probabilities(own.families, len(draws)))
+    moves_eta = any(family.indices[0] < eta.stop for family in own.families)
+    if moves_eta:
+        response, taped = quickest(problem, problem.simulator.fresh(), problem.sites.rows, anew[:, eta])
+        values, count = response.values_at_each(anew[:, eta], size), _TRIALS if taped else _BLACK_BOX_TRIALS
+    else:
+        values, count = np.array([posterior.values(i) for i in draws]), _TRIALS
+    log_density, unexplained = np.empty((len(draws), blocks.count)), []
+    rng = np.random.default_rng(0)
+    for part in tracked(_batches(blocks, len(draws), count), "Leaving out"):
+        v, log_ratios = own.trials(draws[part], count, rng)
+        if moves_eta:
+            f = response.values_at_each(v.reshape(-1, v.shape[-1])[:, eta], size).reshape(-1, count, size)
+        else:
+            f = np.repeat(values[part, None], count, axis=1)
+        densities, rest = blocks.log_densities(draws[part], v, f, f)
+        log_density[part] = logsumexp(densities + log_ratios, axis=1) - np.log(count)
+        unexplained.append(rest)
+    # After `fit()`, f may fail at a draw and at all its trials. Such a draw gets an ordinary weight.
+    log_density = np.where(np.isfinite(log_density), log_density, np.median(log_density, axis=0))
+    return _LeftOut(log_density, anew, values, _joined(unexplained))
+
+
+def _probabilities(families: list[Family], count: int) -> Array:
+    """Even ones, as (draw, own value). Each block is predicted on its own, so the blocks may share them."""
+    seen: dict[int, int] = {}
+    dimensions = []
+    for block in np.concatenate([family.blocks for family in families]).tolist():
+        seen[block] = seen.get(block, -1) + 1
+        dimensions.append(seen[block])
+    return strata(count, max(dimensions) + 1)[:, dimensions]
