@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - choosing.md
   - data.md
+  - groups.md
   - noise.md
   - checking.md
   - simulators.md

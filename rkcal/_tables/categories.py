@@ -220,7 +220,7 @@ def _reads_as_number(text: str) -> bool:
 
 def _natural_order(label: object) -> list[object]:
     """A key that puts "rig 2" before "rig 10"."""
-    parts = re.split(r"([0-9]+)", str(label))
+    parts = re.split(r"([0-9]+)", str(label).casefold())
     return [(int(part), part) if position % 2 else part for position, part in enumerate(parts)]
 
 

@@ -103,12 +103,24 @@ def positions(category: Category | None, values: Array) -> Array:
 
 def name_levels(ax: Axes, category: Category) -> None:
     """Along the horizontal axis, as many as can be read."""
+    ticks, texts, upright = _ticks(category)
+    width = _TICK_WIDTH if len(texts) <= _MOST_TICKS // 2 else _LABEL_WIDTH  # two lines need twice the room
+    ax.set_xticks(ticks, [literal(text, width) for text in texts], rotation=90 if upright else 0)
+    ax.set_xlim(-0.6, len(category) - 0.4)
+
+
+def height_with_levels(found: list[Entry], columns: Iterable[int]) -> float:
+    """That of a panel, in inches, with room for the labels of any category among these columns."""
+    ticks = [_ticks(category) for j in columns if (category := category_of(found, j))]
+    longest = max((len(text) for _, texts, upright in ticks if upright for text in texts), default=0)
+    return _PANEL_SIZE[1] + _CHARACTER_WIDTH * min(longest, _LABEL_WIDTH)
+
+
+def _ticks(category: Category) -> tuple[range, list[str], bool]:
+    """The levels to name, their labels, and whether those are too long to stand side by side."""
     ticks = range(0, len(category), math.ceil(len(category) / _MOST_TICKS))
     texts = [category.texts[i] for i in ticks]
-    fits = len(texts) * (max(map(len, texts)) + 0.5) <= _AXIS_WIDTH
-    width = _TICK_WIDTH if len(texts) <= _MOST_TICKS // 2 else _LABEL_WIDTH  # two lines need twice the room
-    ax.set_xticks(ticks, [literal(text, width) for text in texts], rotation=0 if fits else 90)
-    ax.set_xlim(-0.6, len(category) - 0.4)
+    return ticks, texts, len(texts) * (max(map(len, texts)) + 0.5) > _AXIS_WIDTH
 
 
 def distinct_colours(wanted: list[str]) -> list[str]:

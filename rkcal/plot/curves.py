@@ -22,6 +22,7 @@ from rkcal.plot.canvas import (
     censoring,
     entries,
     finish,
+    height_with_levels,
     input_name,
     keep_in_view,
     literal,
@@ -75,7 +76,8 @@ def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axe
     slices = slices_along_inputs(found, "reality") if by is None else slices_by_level(found, by)
     against_observed = by is None and (len(problem.sites.varying) > 1 or not slices)
     per_output = len(slices) + int(against_observed)
-    figure, axes = panels(per_output * len(problem.outputs), ax, per_output)
+    height = height_with_levels(found, {one.column for one in slices})
+    figure, axes = panels(per_output * len(problem.outputs), ax, per_output, height)
     legend = _draw_slices(axes, per_output, found, slices, "reality", level)
     if by is not None:
         for start in range(0, len(axes), per_output):
@@ -104,7 +106,8 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
             "These results have different transforms, so their discrepancies are on different scales. "
             "Plot them one at a time."
         )
-    figure, axes = panels(len(slices) * len(problem.outputs), ax, len(slices))
+    height = height_with_levels(found, {one.column for one in slices})
+    figure, axes = panels(len(slices) * len(problem.outputs), ax, len(slices), height)
     return finish(figure, ax, _draw_slices(axes, len(slices), found, slices, "discrepancy", level))
 
 

@@ -20,6 +20,7 @@ from rkcal.plot.canvas import (
     censoring,
     entries,
     finish,
+    height_with_levels,
     input_name,
     literal,
     name_levels,
@@ -81,7 +82,8 @@ def residuals(results: Results) -> Figure:
     problem = found[0].problem
     per_output = max(len(problem.sites.varying), 1) + 3
     by_output = list(zip(*map(_shown, found), strict=True))
-    figure, axes = panels(per_output * len(by_output), None, per_output)
+    height = height_with_levels(found, problem.sites.varying.tolist())
+    figure, axes = panels(per_output * len(by_output), None, per_output, height)
     legend: Legend = {}
     for column, shown in enumerate(by_output):
         *along, by_prediction, quantiles, lags = axes[column * per_output : (column + 1) * per_output]
