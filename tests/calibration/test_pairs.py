@@ -20,18 +20,22 @@ ARGUMENTS = {
     "noise": ["proportional", "student", "correlated", "Known", "poisson", "negative_binomial"],
     "transform": ["log", "sqrt", "logit"],
     "censored": ["censored"],
-    "sigma": ["known errors", "sigma=0", "shared"],
+    "sigma": ["known errors", "sigma=0", "shared", "sigma per", "sigma pooled"],
     "discrepancy": ["no discrepancy", "stationary"],
     "constraint": ["scaled", "orthogonal"],
     "trend": ["trend"],
     "kernel": ["own kernel"],
     "f": ["black box", "emulator", "no f"],
-    "x": ["no x"],
+    "x": ["no x", "category"],
+    "discrepancy_inputs": ["discrepancy_inputs"],
+    "eta": ["eta per", "eta pooled"],
     "y": ["outputs", "outputs by dict"],
 }
 ARGUMENT_OF = {option: argument for argument, options in ARGUMENTS.items() for option in options}
 PAIRS = [(a, b) for a, b in itertools.combinations(ARGUMENT_OF, 2) if ARGUMENT_OF[a] != ARGUMENT_OF[b]]
 COUNTS = ["poisson", "negative_binomial"]
+ETAS, SIGMAS = ["eta per", "eta pooled"], ["sigma per", "sigma pooled"]
+WITH_RIGS = {"category", "discrepancy_inputs", *ETAS, *SIGMAS}  # x has a second column
 
 REFUSED = {
     frozenset(pair)
@@ -42,7 +46,10 @@ REFUSED = {
         (["Known"], ["censored", "known errors", "sigma=0", "shared"]),
         (COUNTS, ["sqrt", "logit", "known errors", "sigma=0", "shared"]),
         (["no discrepancy", "no x"], ["sigma=0", "scaled", "orthogonal"]),
-        (["no x"], ["stationary"]),
+        (["no x"], ["stationary", "discrepancy_inputs", *ETAS, *SIGMAS]),
+        (SIGMAS, [*ARGUMENTS["noise"], "censored"]),
+        ([*ETAS, *SIGMAS], ["orthogonal", "emulator"]),
+        (ETAS, ["no f"]),
     ]
     for pair in itertools.product(these, those)
 }
@@ -52,7 +59,11 @@ CALLED = {
     "sigma=0": "sigma",
     "no discrepancy": "discrepancy=None",
     "stationary": "discrepancy",
-    "no f": "f=None",
+    "no f": "f=None|f is None",
+    "eta per": r"rkcal\.per|^eta",
+    "eta pooled": r"rkcal\.pooled|^eta",
+    "sigma per": r"rkcal\.per|sigma",
+    "sigma pooled": r"rkcal\.pooled|sigma",
     "no x": "x=None|x is None|discrepancy=None",
 }
 
@@ -69,6 +80,7 @@ class Decay:
 
     def __call__(self, t, k):
         k = float(k) if self.black_box else k
+        t = t["t"] if isinstance(t, pd.DataFrame) else t
         left = np.exp(-k * (1.0 if t is None else np.asarray(t)))
         return self.height * left if self.outputs == 1 else {"a": self.height * left, "b": 0.9 - 0.7 * left}
 
@@ -99,6 +111,16 @@ def measurements(options, f):
     return y
 
 
+def inputs(options, t):
+    if "no x" in options:
+        return None
+    if not options & WITH_RIGS:
+        return t
+    return pd.DataFrame(
+        {"t": t, "rig": np.resize(["a/b", "$c"] if "category" in options else [3, 7], len(t))}
+    )
+
+
 def arguments_of(options):
     """Those of `Calibration`, for a set of options."""
     chosen = {ARGUMENT_OF[option]: option for option in options}
@@ -113,10 +135,22 @@ def arguments_of(options):
         size = y["a"].count() if by_dict else y.count().sum()
         noise = rkcal.noise.Known(0.03**2 * (np.eye(size) + 0.3))
     sigma = {"known errors": 0.02 + 0.02 * y / y.max(), "sigma=0": 0, "shared": rkcal.shared()}
+    sigma |= {"sigma per": rkcal.per("rig", None), "sigma pooled": rkcal.pooled("rig", None)}
     sigma = sigma.get(chosen.get("sigma"))
+    if noise == "correlated" and options & WITH_RIGS:
+        noise = rkcal.noise.Correlated(along="t")
+    eta = None if "no f" in options else PRIOR
+    if "eta" in chosen:
+        eta = {"k": (rkcal.per if "eta per" in options else rkcal.pooled)("rig", PRIOR["k"])}
     if by_dict:
-        noise, transform = {"a": noise, "b": "student"}, {"a": transform, "b": "log"}
-        if "shared" not in options:
+        by_level = options & set(SIGMAS)
+        noise, transform = (
+            {"a": noise, "b": "normal" if by_level else "student"},
+            {"a": transform, "b": "log"},
+        )
+        if by_level:
+            sigma = {"a": sigma, "b": sigma}
+        elif "shared" not in options:
             sigma = {"a": sigma["a"] if "known errors" in options else sigma, "b": None}
     censored = None
     if "censored" in options:
@@ -127,9 +161,9 @@ def arguments_of(options):
     without = options & {"no x", "no discrepancy"}
     return {
         "f": None if "no f" in options else f,
-        "x": None if "no x" in options else T,
+        "x": inputs(options, T),
         "y": y,
-        "eta": None if "no f" in options else PRIOR,
+        "eta": eta,
         "discrepancy": "stationary" if "stationary" in options else None if without else "rational",
         "constraint": chosen.get("constraint"),
         "trend": "constant" if "trend" in options else None,
@@ -138,6 +172,7 @@ def arguments_of(options):
         "transform": transform,
         "sigma": sigma,
         "censored": censored,
+        "discrepancy_inputs": ["t"] if "discrepancy_inputs" in options else None,
     }
 
 
@@ -158,25 +193,35 @@ def test_a_pair_is_built_or_refused_by_name(pair):
 
 
 def covering_sets():
-    """Sets of options that hold every allowed pair between them. The first few already hold every option."""
-    wanted = [frozenset(pair) for pair in PAIRS if frozenset(pair) not in REFUSED]
-    allowed, used, sets = set(wanted), set(), []
-    while wanted:
-        options = set(max(wanted, key=lambda pair: len(pair - used)))
-        while True:
-            gains = {
-                option: sum(frozenset((option, other)) in wanted for other in options)
-                + 10 * (option not in used)
-                for option in ARGUMENT_OF
-                if all(frozenset((option, other)) in allowed for other in options)
-            }
-            if not any(gains.values()):
-                break
-            options.add(max(gains, key=gains.get))
-        name = " + ".join(option for option in ARGUMENT_OF if option in options)
-        sets.append((pytest.param if options - used else problems.slow)(options, id=name))
-        wanted, used = [pair for pair in wanted if not pair <= options], used | options
+    """Sets of options that hold every allowed pair between them. The quick ones already hold every option.
+
+    Groups take their own paths through inference, and discrepancy_inputs hides the category from the discrepancy, so
+    each joins only once the pairs without it are covered.
+    """
+    allowed = [frozenset(pair) for pair in PAIRS if frozenset(pair) not in REFUSED]
+    covered, used, sets = set(), set(), []
+    for held_back in (WITH_RIGS, {*ETAS, *SIGMAS, "discrepancy_inputs"}, {"discrepancy_inputs"}, set()):
+        available = [pair for pair in allowed if not pair & held_back]
+        while wanted := [pair for pair in available if pair not in covered]:
+            options = widest_set(wanted, set(available), used)
+            name = " + ".join(option for option in ARGUMENT_OF if option in options)
+            sets.append((pytest.param if options - used else problems.slow)(options, id=name))
+            covered, used = covered | {pair for pair in wanted if pair <= options}, used | options
     return sets
+
+
+def widest_set(wanted, allowed, used):
+    """Options that hold many of the `wanted` pairs, and above all those that are not yet `used`."""
+    options, wanted = set(max(wanted, key=lambda pair: len(pair - used))), set(wanted)
+    while True:
+        gains = {
+            option: sum(frozenset((option, other)) in wanted for other in options) + 10 * (option not in used)
+            for option in ARGUMENT_OF
+            if all(frozenset((option, other)) in allowed for other in options)
+        }
+        if not any(gains.values()):
+            return options
+        options.add(max(gains, key=gains.get))
 
 
 def assert_finite(labelled):
@@ -196,7 +241,7 @@ def check_graph(graph):
 
 
 def check_predictions(result, options):
-    new = None if "no x" in options else NEW
+    new = inputs(options, NEW)
     for of in ("reality", "model", "discrepancy", "observation"):
         assert_finite(result.predict(of=of).to_dataarray())
         sigma = None
