@@ -19,7 +19,7 @@ from rkcal.results.bands import MOST_JOINT
 from rkcal.results.consistency import doubts_at_new_rows, same_f
 from rkcal.results.nearest import Nearest, nearest
 from rkcal.results.prediction import Predictor, semidefinite_factor
-from rkcal.results.projection import WeightedF, seen_by_f
+from rkcal.results.projection import WeightedF
 from rkcal.results.region import Region, on_rows, on_sites, over_range
 from rkcal.samplers.convergence import Convergence
 
@@ -28,7 +28,6 @@ _HINTS = 4  # draws of η from which the search also starts
 _BLOCKED = 0.025  # of the draws: more would move an end of the 95% interval
 _MOST_STEPS = 20 * _MOST_DRAWS  # of all descents together. A draw that needs f itself takes about five.
 _FEW_DRAWS = 200  # where that is not enough
-_MOST_LEVEL_VALUES = 100  # the work grows with the square of their number
 _WHOLE_PRIOR = (0.1, 0.9)  # a 95% interval that holds these quantiles of a prior has learnt next to nothing
 
 
@@ -56,12 +55,6 @@ def closest_table(posterior: Posterior, rows: Array | None, level: float) -> pd.
         raise ValueError(
             "f no longer gives the values that it was calibrated with. Restore it, or calibrate again."
         )
-    count = sum(len(grouping.levels) for grouping in problem.parameters.groupings)
-    if count > _MOST_LEVEL_VALUES:
-        raise ValueError(
-            f"closest is limited to {_MOST_LEVEL_VALUES} values of rkcal.per and rkcal.pooled over all levels, and "
-            f"this model has {count:,}. Calibrate fewer levels."
-        )
     with np.errstate(all="ignore"):
         chosen, found = _within_budget(posterior, _region(posterior, rows))
     _warn_of(found, eta_rows(problem))
@@ -82,7 +75,7 @@ def _within_budget(posterior: Posterior, region: Region) -> tuple[Index, Nearest
     """The draws that were projected, and their η: many, or a few if more would be useless or too much work."""
     problem = posterior.problem
     many, few = _thinned(posterior, _MOST_DRAWS), _thinned(posterior, _FEW_DRAWS)
-    pilot = cache(lambda: _with_centres(posterior, region, few.ravel(), np.inf))
+    pilot = cache(lambda: _project(posterior, region, few.ravel(), np.inf))
     uninformed = _uninformed(problem, pilot().eta) if _beyond_data(problem, region) else []
     if uninformed:
         warn(
@@ -93,7 +86,7 @@ def _within_budget(posterior: Posterior, region: Region) -> tuple[Index, Nearest
     elif many.size > few.size:
         calls_per_step = 2 * len(problem.layout.free_eta) + 2
         with suppress(_OverBudget):
-            return many, _with_centres(posterior, region, many.ravel(), _MOST_STEPS * calls_per_step)
+            return many, _project(posterior, region, many.ravel(), _MOST_STEPS * calls_per_step)
         warn(
             f"The closest eta is so hard to find on these rows that closest() used only {few.size} draws, so "
             "the ends of its intervals are rough. Narrower priors, or more rows among the data, make it easier."
@@ -135,25 +128,11 @@ def _region(posterior: Posterior, rows: Array | None) -> Region:
     return region
 
 
-def _with_centres(posterior: Posterior, region: Region, chosen: Index, most_calls: float) -> Nearest:
-    """`_project`, for every free η. f never sees a population's centre, so that moves as its levels do on average."""
-    problem = posterior.problem
-    found = _project(posterior, region, chosen, most_calls)
-    free, seen = problem.layout.free_eta, seen_by_f(problem)
-    own = posterior.flat[chosen]
-    v = own.copy()
-    v[:, seen] = found.eta
-    for one in problem.populations:
-        shift = np.mean(one.scale.forward(v[:, one.levels]) - one.scale.forward(own[:, one.levels]), axis=1)
-        v[:, one.centre] = one.scale.inverse(one.scale.forward(own[:, one.centre]) + shift)
-    return Nearest(v[:, free], found.blocked, np.isin(free, seen[found.undetermined]))
-
-
 def _project(posterior: Posterior, region: Region, chosen: Index, most_calls: float) -> Nearest:
     """Raises `_OverBudget` rather than call f more often than that."""
     problem = posterior.problem
     rng = own_stream()
-    own = posterior.flat[chosen][:, seen_by_f(problem)]
+    own = posterior.flat[chosen][:, problem.layout.free_eta]
     with progress("Finding the closest eta", show=None) as bar:
         calls = itertools.count(1)
 
@@ -178,10 +157,8 @@ def _project(posterior: Posterior, region: Region, chosen: Index, most_calls: fl
 def _hints(posterior: Posterior, f: WeightedF, own: Array) -> Array:
     """The η worth starting from at which f works: the posterior's, and the optima of least squares."""
     problem = posterior.problem
-    optima = []
-    if not problem.grouped:
-        search = Search(LeastSquaresProblem(with_form(problem, problem.discrepancy.form), f.tick))
-        optima = [optimum.v[f.free] for optimum in search.ordinary_optima()]
+    search = Search(LeastSquaresProblem(with_form(problem, problem.discrepancy.form), f.tick))
+    optima = [optimum.v[f.free] for optimum in search.ordinary_optima()]
     hints = np.vstack([*optima, posterior.reference.eta[0][f.free], own[:: -(-len(own) // _HINTS)]])
     works = np.isfinite(f.values(hints)).all(axis=1)
     if not works.any():

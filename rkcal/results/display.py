@@ -15,7 +15,7 @@ from rkcal.samplers.convergence import Convergence
 
 _DISCREPANCY_TERMS = {"rational": "ν δ(x) / r(x)ᵀĉ", "stationary": "ν δ(x)", None: ""}
 _QUESTIONS = {  # by constraint, for a model with a discrepancy
-    None: "η is the true value, if f's error is like {title}'s discrepancy. For the best-fitting η, use closest().",
+    None: "η is the true value, if f's error is like {title}'s discrepancy.",
     "scaled": "η is pulled towards the value that brings f closest to reality, which need not be the true one.",
     "orthogonal": "η is aimed at the value that brings {mean} closest to reality, which need not be the true one.",
 }
@@ -141,7 +141,10 @@ def _question(problem: Problem) -> str:
     mean = "f + trend" if problem.trend.terms else "f"
     if not problem.processes:
         return f"η is the true value, if {mean} is exactly right and all the misfit is noise."
-    return _QUESTIONS[problem.discrepancy.constraint].format(title=problem.title(), mean=mean)
+    question = _QUESTIONS[problem.discrepancy.constraint].format(title=problem.title(), mean=mean)
+    if problem.discrepancy.constraint or problem.parameters.groupings:
+        return question
+    return f"{question} For the best-fitting η, use closest()."
 
 
 def verdict_on_chains(posterior: Sampled, convergence: Convergence) -> list[str]:

@@ -1,7 +1,7 @@
 """Local least squares in η for many targets at once, with few calls of f.
 
 f is *weighted* here: it is multiplied by the roots of a region's weights, so that a plain sum of squares is
-the integral. A vector η holds only the free elements that f sees.
+the integral. A vector η holds only the free elements.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rkcal.core import Array, Index, Mask, Tick
+from rkcal.core import Array, Mask, Tick
 from rkcal.model.problem import Problem
 from rkcal.results.region import Region
 from rkcal.simulators.differences import Differences
@@ -36,13 +36,6 @@ class Curve(ABC):
         """As (row, value, η), given `values` there."""
 
 
-def seen_by_f(problem: Problem) -> Index:
-    """The free η, less the centres of populations."""
-    return np.setdiff1d(
-        problem.layout.free_eta, np.array([one.centre for one in problem.populations], np.intp)
-    )
-
-
 class WeightedF(Curve):
     """f itself on a region, over the whole support of η's priors, whatever a constraint has cut off.
 
@@ -54,7 +47,7 @@ class WeightedF(Curve):
         self.tick = tick
         self.simulator = problem.simulator.fresh()
         self.response = self.simulator.at(region.rows, region.counted)
-        self.free = seen_by_f(problem)
+        self.free = problem.layout.free_eta
         self.priors = problem.parameters.priors.take(self.free)
         self.differences = Differences.untuned(self.priors)
         self._median = problem.parameters.priors.median

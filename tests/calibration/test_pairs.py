@@ -193,7 +193,7 @@ def test_a_pair_is_built_or_refused_by_name(pair):
 
 
 def covering_sets():
-    """Sets of options that hold every allowed pair between them. The quick ones already hold every option.
+    """Sets of options that hold every allowed pair between them. The quick ones hold pooling, and every option but groups.
 
     Groups take their own paths through inference, and discrepancy_inputs hides the category from the discrepancy, so
     each joins only once the pairs without it are covered.
@@ -205,7 +205,8 @@ def covering_sets():
         while wanted := [pair for pair in available if pair not in covered]:
             options = widest_set(wanted, set(available), used)
             name = " + ".join(option for option in ARGUMENT_OF if option in options)
-            sets.append((pytest.param if options - used else problems.slow)(options, id=name))
+            quick = "eta pooled" in options - used if options & WITH_RIGS else options - used
+            sets.append((pytest.param if quick else problems.slow)(options, id=name))
             covered, used = covered | {pair for pair in wanted if pair <= options}, used | options
     return sets
 
@@ -287,7 +288,10 @@ def test_options_work_together(options, tmp_path, monkeypatch):
         check_predictions(result, options)
         check_storage(result, arguments, tmp_path / "result.nc")
     check_groups(results["sample"], options)
-    if "no f" not in options:
+    if options & set(ETAS):
+        with pytest.raises(ValueError, match=r"closest cannot be combined with an eta from rkcal\.per"):
+            results["sample"].closest()
+    elif "no f" not in options:
         assert_finite(results["sample"].closest()["mean"])
     # Without x there is one site, and its replicates with a known covariance can be left out only together.
     for leave_out in ("row", "site") if "no x" not in options else () if "Known" in options else ("row",):

@@ -127,13 +127,17 @@ def test_printouts_do_not_grow_with_the_levels_and_keep_labels_as_text():
     assert "<b>" not in html
 
 
-@pytest.mark.parametrize(
-    "eta", [{"a": (-9, 9), "b": (-9, 9)}, {"a": rkcal.per("rig/s", (-9, 9)), "b": (-9, 9)}]
-)
-def test_closest_is_least_squares_on_the_sites(eta):
-    result = fitted(TEXT, eta=eta, discrepancy="rational", theta=0.5, tau=0.3, sigma=0.05)
-    levels = np.repeat(np.eye(3), 5, axis=0) if len(result.eta) > 2 else np.ones(15)
-    design = np.column_stack([levels, np.tile(np.linspace(0, 1, 5), 3)])
+@pytest.mark.parametrize("inputs", [None, ["t"]])
+def test_closest_is_least_squares_on_the_sites(inputs):
+    options = {
+        "discrepancy": "rational",
+        "discrepancy_inputs": inputs,
+        "theta": 0.5,
+        "tau": 0.3,
+        "sigma": 0.05,
+    }
+    result = fitted(TEXT, eta={"a": (-9, 9), "b": (-9, 9)}, **options)
+    design = np.column_stack([np.ones(15), np.tile(np.linspace(0, 1, 5), 3)])
     expected = np.linalg.lstsq(design, result.predict()["mean"].values)[0]
     found = result.closest()
     assert (abs(found["mean"] - expected) < 0.1 * found["sd"]).all()
