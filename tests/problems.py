@@ -116,3 +116,9 @@ def assert_posterior(result, mean, sd, label=None):
     assert abs(row["sd"] - sd) < 4 * errors[1] + 0.01
     assert row["r_hat"] <= 1.01
     assert row["ess"] >= 400
+
+
+def one_compartment(x, lke, lka, lcl):
+    """An oral dose, with the logs of the rates of elimination and absorption, and of the clearance."""
+    ke, ka, t = np.exp(lke), np.exp(lka), x["Time"]
+    return x["Dose"] * ke * ka / (np.exp(lcl) * (ka - ke)) * (np.exp(-ke * t) - np.exp(-ka * t))

@@ -172,8 +172,27 @@ def black_box() -> None:
         )
 
 
+def groups() -> None:
+    head("12 subjects", "rkcal: s", "ESS", "MB", "baseline: s", "ESS", "MB", "ratio")
+    ours = [run("by_rkcal", seed, module="groups") for seed in SEEDS]
+    for form, centred in [("centred", True), ("non-centred", False)]:
+        theirs = [run("by_hand", seed, centred, module="groups") for seed in (0, *SEEDS)][
+            1:
+        ]  # with a warm cache
+        compare(f"beside the {form} form", ours, theirs, "first")
+        compare(f"beside the {form} form, a second run", ours, theirs, "later")
+    quick, whole = run("fit", 12, True, module="groups")["seconds"], median(theirs)["first"]
+    row("`fit()`", quick, "", "", whole, "", "", quick / whole)
+    head("`fit()`", "50 levels: s", "500 levels: s", "MB", "ratio")
+    for title, traced in [("f in NumPy", True), ("a black box", False)]:
+        few, many = (run("fit", count, traced, module="groups") for count in (50, 500))
+        row(title, few["seconds"], many["seconds"], many["megabytes"], many["seconds"] / few["seconds"])
+
+
 if __name__ == "__main__":
-    sections = {one.__name__: one for one in (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box)}
+    sections = {
+        one.__name__: one for one in (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups)
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {', '.join(unknown)}. Choose from {', '.join(sections)}.")
     print(f"Python {sys.version.split()[0]}, PyMC {version('pymc')}, {os.cpu_count()} cores")

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from rkcal.core import Array, Index
 from rkcal.inference.posterior import Approximate, Posterior
@@ -25,6 +26,8 @@ from rkcal.simulators.differences import Differences
 
 _STEP = 0.1  # of the posterior's sd: short enough for a tangent, and long enough to rise above f's own noise
 _DEPENDENT = 1e-7  # a direction of unit vectors with a smaller singular value is only rounding
+# The slopes of so many levels' values are made orthonormal through their inner products, which is far quicker.
+_MANY, _DEPENDENT_SQUARED = 100, 1e-11
 _UNPREDICTABLE = 1e-8  # of a row's precision: if the parameters leave less, the other rows say nothing of it
 
 
@@ -155,6 +158,8 @@ class Residuals:
 
     def regression(self, positions: Index) -> Regression:
         """Some whitened residuals, as if the parameters were fitted to those alone."""
+        if len(positions) == len(self.white):
+            return Regression(self.white[positions], self.basis[positions])
         return Regression.of(self.white[positions], self.basis[positions])
 
 
@@ -186,8 +191,10 @@ def orderings(problem: Problem, rows: Index, observed: Array) -> dict[str | None
     # Ties are shuffled, since the user may have sorted them by y.
     shuffled = np.random.default_rng(0).permutation(len(rows))
     is_new = True
-    for name, column in zip(problem.inputs, problem.sites.active, strict=True):
-        along = problem.sites.rows[sites, column]
+    numeric = [] if problem.x is None else [j for j in problem.sites.varying if j not in problem.x.categories]
+    for column in numeric:
+        assert problem.x is not None
+        name, along = problem.x.names[column], problem.sites.rows[sites, column]
         found[name] = shuffled[np.argsort(along[shuffled], kind="stable")]
         steps = np.diff(along)
         if np.all(steps > 0) or np.all(steps < 0):
@@ -235,5 +242,8 @@ def _at_central_draw(posterior: Posterior) -> _Tangent | None:
 def _orthonormal(directions: Array) -> Array:
     if not directions.size:
         return directions[:, :0]
+    if directions.shape[1] > _MANY:
+        factor, pivots, rank, _ = lapack.dpstrf(directions.T @ directions, tol=_DEPENDENT_SQUARED, lower=True)
+        return solve_triangular(factor[:rank, :rank], directions[:, pivots[:rank] - 1].T, lower=True).T
     left, singular, _ = np.linalg.svd(directions, full_matrices=False)
     return left[:, singular > _DEPENDENT]
