@@ -215,8 +215,8 @@ def _panel(ax: Axes, shown: list[_Curves], one: Slice, k: int, of: str, level: f
             (line,) = ax.plot(at, band.mean[k], color=entry.colour)
         legend[f"{entry.name}, {percent(level)} band"] = (interval, line)
         if model is not None:
-            style = "x" if is_discrete else "--"
-            (legend[f"{entry.name}: model alone"],) = ax.plot(at, model[k], style, color=entry.colour, lw=1.1)
+            style, label = ("x", "model alone, at a level") if is_discrete else ("--", "model alone")
+            (legend[f"{entry.name}: {label}"],) = ax.plot(at, model[k], style, color=entry.colour, lw=1.1)
             essential.append(model[k])
         own = one.shows(entry.problem.x.values)
         points = positions(category, entry.problem.x.values[own, one.column]), y[k, own]

@@ -60,7 +60,8 @@ def stability(
     ----------
     over
         `"theta"` shows the paper's empirical-Bayes estimate against the length scale θ, beside least squares;
-        or, unless the noise is independent and normal, beside the fit without a discrepancy.
+        or, with `per`, `pooled` or noise that is not independent and normal, beside the fit without a
+        discrepancy.
         `"tau"` shows the estimate and 95% interval of `fit()` as the size τ of the model's error grows from
         zero, and marks the fitted τ if it lies among the values tried.
     theta
@@ -122,7 +123,8 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
 
 def _reference(problem: Problem) -> tuple[str, Array]:
     """The name of an estimate that trusts f, and its v."""
-    if all(noise.independent and not (noise.latent or noise.uses_level) for noise in problem.noises):
+    plain = all(noise.independent and not (noise.latent or noise.uses_level) for noise in problem.noises)
+    if plain and not problem.grouped:  # least squares knows of no population
         return "least squares", least_squares_estimate(problem)
     return "no discrepancy", fit_at_sizes(problem, np.zeros(len(problem.outputs))).centre
 

@@ -67,7 +67,6 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
     A censored reading (a triangle) stands at a random place in its tail. A count stands in the middle of its own
     probability, so very small counts seem to be covered too often.
     """
-    check_choice("leave_out", leave_out, ["row", "site"])
     series = _all_series(models, leave_out)
     outputs = list(dict.fromkeys(output for one in series for output in one.outputs))
     figure, axes = panels(len(outputs) + 1, None)
@@ -130,6 +129,8 @@ def _all_series(models: object, leave_out: str) -> list[_Series]:
     named = models if isinstance(models, Mapping) else {None: models}
     if not named:
         raise TypeError("Pass a result from fit() or sample(), or a dict of them by name.")
+    if not all(isinstance(one, Result) for one in named.values()):
+        check_choice("leave_out", leave_out, ["row", "site"])
     found = [
         _of_result(one, leave_out) if isinstance(one, Result) else _of_kriging(one) for one in named.values()
     ]

@@ -99,3 +99,19 @@ def test_what_cannot_be_drawn_is_refused(plain, monkeypatch):
     monkeypatch.setattr("rkcal.plot.slices.MOST_PANELS", 2)
     with pytest.raises(ValueError, match="would draw 3 panels"):
         plot.prediction(plain, by="rig")
+
+
+def test_loo_can_leave_out_whole_levels(grouped):
+    result = grouped["pooled"]
+    predicted = plot.loo(result, leave_out="rig").axes[0].lines[0].get_xdata()
+    rmse = np.sqrt(np.mean((predicted - Y) ** 2))
+    assert rmse > 5 * NOISE.std()  # a rig's own slope is then unknown
+    with pytest.raises(ValueError, match="leave_out"):
+        plot.loo(result, leave_out="rog")
+
+
+def test_stability_compares_a_centre_with_its_fit_without_a_discrepancy():
+    eta = {"slope": rkcal.pooled("rig", (0, 5)), "offset": 1}
+    model = rkcal.Calibration(line, X, Y, eta, sigma=0.1, discrepancy_inputs="t")
+    (ax,) = plot.stability(model, theta=[1.0], progressbar=False).axes
+    assert ax.lines[-1].get_ydata()[0] == pytest.approx(7 / 3, abs=0.1)
