@@ -35,8 +35,7 @@ def compare(
         `"row"` leaves out one measurement at a time. `"site"` leaves out all that share an x, which is
         the harder and fairer test where there are replicates. A column of x, which one model at least must
         have, leaves out each of its levels and predicts it as a new one: its own parameters come from their
-        population, or under `per` from their prior. With a discrepancy or an emulator that needs normal noise
-        without censoring.
+        population, or under `per` from their prior.
 
     Returns
     -------

@@ -1,6 +1,8 @@
 """Whole blocks of measurements, each given all the others and the parameters.
 
 A *cell* is one output's rows at one site in one block. Where a block parts replicates, a site has several cells.
+Where a latent noise meets a discrepancy, each trial draws the block's reality given its pseudo-observations, and
+its density is an importance weight, whose mean is the block's density.
 """
 
 from collections.abc import Iterator
@@ -14,7 +16,6 @@ from rkcal.inference.posterior import Approximate, Posterior
 from rkcal.model.covariance import BlockCovariance
 from rkcal.model.layout import spans
 from rkcal.model.noise.interface import NO_LEVEL, HeldOut
-from rkcal.model.noise.latent import LatentNoise
 from rkcal.model.noise.normal import log_normal
 from rkcal.model.problem import Output, Problem
 from rkcal.results.pointwise import log_slopes
@@ -44,6 +45,16 @@ class Conditional(NamedTuple):
         half_log_determinant = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
         return -(np.sum(white**2, axis=-1) + size * np.log(2 * np.pi)) / 2 - half_log_determinant
 
+    def errors(
+        self, residuals: Array, more_noise: Array, variances: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draws of the part of `residuals` that is independent noise with these `variances`, as (draw, cell)."""
+        identity = np.eye(self.mean.shape[-1])
+        gain = variances[..., None] * np.linalg.inv(self.covariance + more_noise[..., None] * identity)
+        sizes, axes = np.linalg.eigh((identity - gain) * variances[:, None])
+        white = rng.standard_normal(residuals.shape) * np.sqrt(np.maximum(sizes, 0))[:, None]
+        return (residuals - self.mean[:, None]) @ gain.transpose(0, 2, 1) + white @ axes.transpose(0, 2, 1)
+
 
 class Unexplained(NamedTuple):
     """What the other blocks say of each cell's residual, as (draw, cell), before the cell's own noise is added."""
@@ -66,7 +77,7 @@ class HeldOutBlocks:
 
     def __init__(self, posterior: Posterior, block_of_row: Index) -> None:
         self.posterior = posterior
-        self.problem = _in_cells(posterior.problem, block_of_row)
+        self.problem = _in_cells(posterior.problem.following_sigma, block_of_row)
         outputs = self.problem.outputs
         self.spans = spans(len(output.stacked) for output in outputs)  # of each output's cells
         self.stacked = np.concatenate([output.stacked for output in outputs])
@@ -77,6 +88,11 @@ class HeldOutBlocks:
         self.count = int(self.block_of_cell.max()) + 1
         slopes = [one.measured.site_sums(log_slopes(self.problem, one, whole_sites=False)) for one in outputs]
         self._log_slopes = np.concatenate(slopes)
+        # The cells whose reality has to be drawn.
+        self.hidden = np.concatenate(
+            [np.full(len(one.stacked), one.noise.latent and self._is_tied(one)) for one in outputs]
+        )
+        self._rng = np.random.default_rng(1)
 
     @property
     def numbers_per_trial(self) -> int:
@@ -89,25 +105,34 @@ class HeldOutBlocks:
 
         A trial has its own v, which may differ from the draw's in what touches one block alone, and f's stacked
         `values` there. `level` is the same values, or `NO_LEVEL`. A density is zero where f fails.
+        The first trial must be the draw itself.
         """
         problem = self.problem
         reality = (values + problem.trend_at(problem.basis, v))[..., self.stacked]
-        by_cell, noise = np.zeros(reality.shape) + self._log_slopes, np.zeros(reality.shape)
+        found = np.zeros((*reality.shape[:2], self.count))
+        unexplained = Unexplained(*np.zeros((2, len(draws), len(self.stacked))))
         with np.errstate(all="ignore"):
-            for output, span in zip(problem.outputs, self.spans, strict=True):
-                own, noise[..., span] = self._of_output(output, v, reality[..., span], output.level(level))
-                by_cell[..., span] += own
-            order = np.argsort(self.block_of_cell, kind="stable")
-            starts = np.searchsorted(self.block_of_cell[order], np.arange(self.count))
-            found = np.add.reduceat(by_cell[..., order], starts, axis=-1)
-            unexplained = Unexplained(*np.zeros((2, len(draws), len(self.stacked))))
+            noise = np.concatenate([_variances(one, v, one.level(level)) for one in problem.outputs], axis=-1)
             for block, cells, conditional, included in self._tied(draws):
-                varies = np.isfinite(noise[..., cells]) & (noise[..., cells] > 0)
-                more_noise = np.where(varies, noise[..., cells] - included[:, None], 0)
+                own, hidden = noise[..., cells], self.hidden[cells]
+                more_noise = np.where(np.isfinite(own) & (own > 0), own - included[:, None], 0)
                 residuals = self.means[cells] - reality[..., cells]
                 found[..., block] += conditional.log_density(residuals, more_noise)
                 unexplained.mean[:, cells] = conditional.mean
                 unexplained.variance[:, cells] = np.diagonal(conditional.covariance, 0, 1, 2) - included
+                if hidden.any():
+                    errors = conditional.errors(residuals, more_noise[:, 0], own[:, 0] * hidden, self._rng)
+                    reality[..., cells[hidden]] = (self.means[cells] - errors)[..., hidden]
+            if self.hidden.any() and not isinstance(self.posterior, Approximate):
+                reality[:, 0, self.hidden] = self._given(draws)[:, self.hidden]
+            by_cell = [
+                self._log_cells(output, v, reality[..., span], noise[..., span], output.level(level))
+                for output, span in zip(problem.outputs, self.spans, strict=True)
+            ]
+            order = np.argsort(self.block_of_cell, kind="stable")
+            starts = np.searchsorted(self.block_of_cell[order], np.arange(self.count))
+            terms = np.concatenate(by_cell, axis=-1) + self._log_slopes
+            found += np.add.reduceat(terms[..., order], starts, axis=-1)
         return np.where(np.isfinite(found), found, -np.inf), unexplained
 
     def predicted(self, output: Output, rows: slice, v: Array, values: Array, rest: Unexplained) -> HeldOut:
@@ -128,29 +153,30 @@ class HeldOutBlocks:
     def _is_tied(self, output: Output) -> bool:
         return bool(self.problem.processes) or self.problem.coupled or not output.noise.independent
 
-    def _of_output(self, output: Output, v: Array, reality: Array, level: Array) -> tuple[Array, Array]:
-        """Each cell's log density, but for what `Conditional` gives; and its noise's variance, if independent."""
-        noise, shape = output.noise, reality.shape
-        draws = v[..., output.indices.noise].reshape(-1, len(output.indices.noise))
-        reality, level = reality.reshape(len(draws), -1), level.reshape(len(draws), -1)
-        variances = np.zeros(reality.shape)
-        if isinstance(noise, LatentNoise):
-            return noise.log_sites(reality, draws, level).reshape(shape), variances.reshape(shape)
-        found = noise.log_within_sites(draws, level)
-        if noise.independent:
-            variances = noise.working_forms(draws, level).covariance
-        if not self._is_tied(output):
-            found = found + log_normal(noise.site_means - reality, variances)
-        return found.reshape(shape), variances.reshape(shape)
+    def _log_cells(self, output: Output, v: Array, reality: Array, variances: Array, level: Array) -> Array:
+        """Each cell's log density, less the share that `Conditional` gives."""
+        noise, (draws, level) = output.noise, _by_trial(output, v, level)
+        normal = log_normal(noise.site_means - reality, variances)
+        if noise.latent:
+            exact = noise.log_sites(reality.reshape(len(draws), -1), draws, level).reshape(reality.shape)
+            return exact - normal if self._is_tied(output) else exact
+        within = noise.log_within_sites(draws, level).reshape(reality.shape)
+        return within if self._is_tied(output) else within + normal
+
+    def _given(self, draws: Index) -> Array:
+        """What the other blocks are conditioned on, as (draw, cell)."""
+        drawn = np.array([self.posterior.means(i)[self.stacked] for i in draws])
+        return np.where(self.hidden, drawn, self.means)
 
     def _tied(self, draws: Index) -> Iterator[_Tied]:
         posterior, problem = self.posterior, self.problem
         if not problem.matrix_size:
             return
         v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
-        residuals = self.means - (values + problem.trend_at(problem.basis, v))[:, self.stacked]
+        residuals = self._given(draws) - (values + problem.trend_at(problem.basis, v))[:, self.stacked]
         is_fit = isinstance(posterior, Approximate)
         places = [(posterior.centre, NO_LEVEL)] if is_fit else list(zip(v, values, strict=True))
+        problem = problem if is_fit else problem.given_reality
         for outputs in problem.blocks:
             if not self._is_tied(outputs.outputs[0]):
                 continue
@@ -174,6 +200,20 @@ class HeldOutBlocks:
                     np.array(parts[block]), residuals[:, own[cells]], weighted[:, cells]
                 )
                 yield _Tied(block, own[cells], conditional, included[:, cells])
+
+
+def _by_trial(output: Output, v: Array, level: Array) -> tuple[Array, Array]:
+    """The noise's parameters and `level`, with a row for each trial of each draw."""
+    draws = v[..., output.indices.noise].reshape(-1, len(output.indices.noise))
+    return draws, level.reshape(len(draws), -1)
+
+
+def _variances(output: Output, v: Array, level: Array) -> Array:
+    """Of each cell's noise, as (draw, trial, cell); zero unless it is independent."""
+    shape = (*v.shape[:2], len(output.stacked))
+    if not output.noise.independent:
+        return np.zeros(shape)
+    return output.noise.working_forms(*_by_trial(output, v, level)).covariance.reshape(shape)
 
 
 def _diagonal(covariance: Array) -> Array:

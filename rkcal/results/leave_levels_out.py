@@ -55,15 +55,16 @@ def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Inde
 def _obstacle(problem: Problem, levels: Index) -> str:
     for output in problem.outputs:
         noise = output.noise
-        if noise.latent and (problem.processes or problem.coupled):
-            return (
-                f"it has {noise.kind} noise together with a discrepancy or an emulator. Use discrepancy=None and f "
-                "itself, normal noise without censoring, or leave_out='site'."
+        hidden = noise.latent and (problem.processes or problem.coupled)
+        if (hidden or isinstance(noise, KnownCovariance | ExactData)) and parts_replicates(output, levels):
+            which = (
+                f"{noise.kind} noise and a discrepancy or an emulator"
+                if hidden
+                else "sigma=0 or a known covariance"
             )
-        if isinstance(noise, KnownCovariance | ExactData) and parts_replicates(output, levels):
             return (
-                "with sigma=0 or a known covariance, replicates can be left out only together, and some are in "
-                "different levels. Add that column to its x."
+                f"with {which}, replicates can be left out only together, and some are in different levels. Add "
+                "that column to its x."
             )
     for family in own_families(problem, levels):
         if family.population is None and not family.prior.proper:
@@ -135,11 +136,12 @@ def _as_drawn(blocks: HeldOutBlocks, draws: Index) -> _LeftOut:
     posterior = blocks.posterior
     v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
     log_density, unexplained = np.empty((len(draws), blocks.count)), []
-    for part in tracked(_batches(blocks, len(draws), 1), "Leaving out"):
-        f = values[part, None]
+    count = _TRIALS if blocks.hidden.any() else 1
+    for part in tracked(_batches(blocks, len(draws), count), "Leaving out"):
+        trials, f = (np.repeat(one[part, None], count, axis=1) for one in (v, values))
         level = NO_LEVEL if isinstance(posterior, Approximate) else f
-        densities, rest = blocks.log_densities(draws[part], v[part, None], f, level)
-        log_density[part] = densities[:, 0]
+        densities, rest = blocks.log_densities(draws[part], trials, f, level)
+        log_density[part] = logsumexp(densities, axis=1) - np.log(count)
         unexplained.append(rest)
     return _LeftOut(log_density, v, values, _joined(unexplained))
 

@@ -39,6 +39,12 @@ def test_correlated_noise():
     check(linear.exact(model, errors), linear.covariance(X) + errors)
 
 
+def test_a_known_covariance_with_replicates():
+    errors = NOISE + SIGMA**2 * np.exp(-np.abs(np.arange(25) - np.arange(25)[:, None]) / 4)
+    model = linear.model(noise=rkcal.noise.Known(errors), sigma=None)
+    check(linear.exact(model, errors), linear.covariance(X) + errors)
+
+
 def test_a_model_that_lacks_the_column_has_its_replicates_parted():
     t = X["t"].to_numpy()
     errors = linear.TAU**2 * np.exp(-((t - t[:, None]) ** 2) / 0.25) + 0.8**2 * np.eye(len(t))
@@ -94,12 +100,49 @@ def test_a_level_sigma_is_integrated_over_its_population(tau):
     on_a_grid(model, model._problem.populations[0].levels, grid, np.transpose(densities) - np.log(len(grid)))
 
 
+@pytest.mark.parametrize("discrepancy", [False, True])
+def test_after_fit(discrepancy):
+    check(linear.model("pooled", discrepancy).fit(), linear.covariance(X, "pooled", discrepancy) + NOISE)
+
+
+@pytest.mark.filterwarnings("ignore::rkcal.CalibrationWarning")  # of f's misfit, which is meant
+@pytest.mark.parametrize(
+    ("how", "group"),
+    [("fit", "pooled"), *(pytest.param("sample", one, marks=pytest.mark.slow) for one in ("pooled", None))],
+)
+def test_heavy_tails_with_a_discrepancy_match_plain_monte_carlo(how, group):
+    model = linear.model(group, True, noise=rkcal.noise.StudentT(3), sigma=0.4)
+    result = model.fit() if how == "fit" else model.sample(random_seed=0, progressbar=False)
+    rng, C = np.random.default_rng(0), linear.covariance(X, group, True)
+
+    def log_evidence(rows):
+        """By importance sampling of reality, from its posterior under a wider normal noise."""
+        y, K = Y[rows], C[np.ix_(rows, rows)]
+        total = K + 0.6**2 * np.eye(len(y))
+        gain = K @ np.linalg.inv(total)
+        reality = rng.multivariate_normal(gain @ y, K - gain @ K, 20_000, method="eigh")
+        ratios = np.sum(stats.t.logpdf(y, 3, reality, 0.4) - stats.norm.logpdf(y, reality, 0.6), axis=1)
+        return stats.multivariate_normal(cov=total).logpdf(y) + logsumexp(ratios) - np.log(len(ratios))
+
+    expected = log_evidence(np.ones(len(Y), bool)) - np.array([log_evidence(~own) for own in OF_RIG])
+    np.testing.assert_allclose(result._leave_one_out("rig", 0.9).elpd, expected, atol=0.15)
+
+
 def test_refusals():
     def compare(model):
         rkcal.compare({"m": linear.from_draws(model, np.tile(model._problem.start, (8, 1)))}, leave_out="rig")
 
-    with pytest.raises(ValueError, match="student noise together with a discrepancy"):
-        compare(linear.model(discrepancy=True, noise="student"))
+    def compare_without_the_column(**options):
+        model = linear.model(None, True, x=X[["t"]], theta=0.5, **options)
+        results = [
+            linear.from_draws(one, np.tile(one._problem.start, (8, 1))) for one in (model, linear.model())
+        ]
+        rkcal.compare(dict(enumerate(results)), leave_out="rig")
+
+    with pytest.raises(ValueError, match="student noise and a discrepancy"):
+        compare_without_the_column(noise="student")
+    with pytest.raises(ValueError, match="a known covariance, replicates"):
+        compare_without_the_column(noise=rkcal.noise.Known(NOISE), sigma=None)
     with pytest.raises(ValueError, match="has one level"):
         compare(linear.model(None, x=X.assign(rig=1.0)))
     eta = {"a": rkcal.per("rig", pm.Flat.dist()), "b": 1.0}

@@ -34,6 +34,21 @@ def test_known_and_new_levels_match_the_closed_form(discrepancy):
     check(linear.exact_result("pooled", discrepancy), discrepancy)
 
 
+def test_after_fit_too():
+    check(linear.model("pooled", True).fit(), True)
+
+
+def test_after_fit_a_new_level_goes_through_f_itself():
+    result = linear.model(f=lambda x, a, b: np.exp(a) + b * x["t"], y=Y + 2).fit()
+    new = NEW.assign(t=0.0)
+    centre = result.summary().loc["eta[a]"]
+    ends = np.exp(centre["mean"] + np.array([-1.96, 1.96]) * np.hypot(centre["sd"], SPREAD))
+    found = result.predict(new)
+    np.testing.assert_allclose([found["lower"][1], found["upper"][1]], ends, rtol=0.12)
+    assert result.draw(new, random_seed=0).min() > 0
+    assert found["upper"][0] == result.predict(new[:1])["upper"][0]
+
+
 def test_a_new_number_between_the_known_ones_leaves_them_their_values():
     numbered = X.assign(rig=np.repeat([10, 20, 30, 40, 50], 5))
     model = linear.model(x=numbered)
