@@ -11,7 +11,6 @@ from rkcal._feedback import check_choice, tracked
 from rkcal.core import Array, Index
 from rkcal.inference.posterior import Approximate, Posterior
 from rkcal.model.noise.interface import NO_LEVEL
-from rkcal.model.noise.known import KnownCovariance
 from rkcal.model.noise.normal import ExactData
 from rkcal.model.problem import Problem
 from rkcal.results.held_out_blocks import HeldOutBlocks, Unexplained, parts_replicates
@@ -55,13 +54,14 @@ def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Inde
 def _obstacle(problem: Problem, levels: Index) -> str:
     for output in problem.outputs:
         noise = output.noise
-        hidden = noise.latent and (problem.processes or problem.coupled)
-        if (hidden or isinstance(noise, KnownCovariance | ExactData)) and parts_replicates(output, levels):
-            which = (
-                f"{noise.kind} noise and a discrepancy or an emulator"
-                if hidden
-                else "sigma=0 or a known covariance"
+        if not noise.leaves_out_rows:
+            return (
+                "it has a known covariance and replicates, whose means mix the levels. Add a column to x that "
+                "tells the replicates apart, and leave it out of discrepancy_inputs."
             )
+        hidden = noise.latent and (problem.processes or problem.coupled)
+        if (hidden or isinstance(noise, ExactData)) and parts_replicates(output, levels):
+            which = f"{noise.kind} noise and a discrepancy or an emulator" if hidden else "sigma=0"
             return (
                 f"with {which}, replicates can be left out only together, and some are in different levels. Add "
                 "that column to its x."

@@ -39,9 +39,9 @@ def test_correlated_noise():
     check(linear.exact(model, errors), linear.covariance(X) + errors)
 
 
-def test_a_known_covariance_with_replicates():
+def test_a_known_covariance():
     errors = NOISE + SIGMA**2 * np.exp(-np.abs(np.arange(25) - np.arange(25)[:, None]) / 4)
-    model = linear.model(noise=rkcal.noise.Known(errors), sigma=None)
+    model = linear.model(x=X.assign(run=np.arange(25)), noise=rkcal.noise.Known(errors), sigma=None)
     check(linear.exact(model, errors), linear.covariance(X) + errors)
 
 
@@ -141,7 +141,7 @@ def test_refusals():
 
     with pytest.raises(ValueError, match="student noise and a discrepancy"):
         compare_without_the_column(noise="student")
-    with pytest.raises(ValueError, match="a known covariance, replicates"):
+    with pytest.raises(ValueError, match="a known covariance and replicates"):
         compare_without_the_column(noise=rkcal.noise.Known(NOISE), sigma=None)
     with pytest.raises(ValueError, match="has one level"):
         compare(linear.model(None, x=X.assign(rig=1.0)))

@@ -173,7 +173,10 @@ class Noise(ABC):
         raise NotImplementedError
 
     def log_within_sites(self, draws: Array, level: Array) -> Array:
-        """The whole log density of each site's rows given their mean, as (draw, site). Not if it is `latent`."""
+        """The whole log density of each site's rows given their mean, as (draw, site).
+
+        It is not for a `latent` noise, or one that cannot leave out rows.
+        """
         return np.zeros((len(draws), len(self.measured.sites)))
 
     def with_level(self, sd: Array, draws: Array, level: Array) -> Array:

@@ -210,9 +210,6 @@ class KnownCovariance(DenseNoise):
         log_density = (found.log_density + self.within_each_site) / sharing
         return found._replace(sd=np.sqrt(found.sd**2 + about_mean), log_density=log_density)
 
-    def log_within_sites(self, draws: Array, level: Array) -> Array:
-        return super().log_within_sites(draws, level) + self.within_each_site
-
     def _positions(self, rows: Index) -> Index:
         """Of these rows of y in `of_rows`; −1 for a gap or a new row."""
         return np.where(np.isin(rows, self.rows), np.searchsorted(self.rows, rows), -1)
