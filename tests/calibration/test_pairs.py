@@ -193,7 +193,7 @@ def test_a_pair_is_built_or_refused_by_name(pair):
 
 
 def covering_sets():
-    """Sets of options that hold every allowed pair between them. The quick ones hold pooling, and every option but groups.
+    """Sets of options that hold every allowed pair between them. Of those with groups, one is quick.
 
     Groups take their own paths through inference, and discrepancy_inputs hides the category from the discrepancy, so
     each joins only once the pairs without it are covered.
