@@ -259,8 +259,12 @@ def check_groups(result, options):
         groups.append("prior_predictive")
     idata = result.to_arviz(*groups)
     for group in groups:
+        # The prior allows a Student-t with df below 1, whose exponential can exceed the largest float.
+        may_overflow = group == "prior_predictive" and (
+            "outputs by dict" in options or {"student", "log"} <= options
+        )
         for values in idata[group].data_vars.values():
-            assert_finite(values)
+            assert_finite(values.where(values != np.inf, 0) if may_overflow else values)
 
 
 def check_storage(result, arguments, path):
