@@ -1,6 +1,7 @@
 """Refuse what is too large, and announce what will be slow, before the work starts."""
 
 import time
+from dataclasses import replace
 
 from rkcal._feedback import warn
 from rkcal.model.problem import Problem
@@ -28,13 +29,18 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
     )
     if problem.simulator.seconds * calls <= LONG:
         return
+    fresh = problem.fresh()
+    if problem.grouped:  # a tape will stand in for f, if it can
+        fresh = replace(fresh, simulator=fresh.simulator.replayed(problem.sites.rows))
     start = time.perf_counter()  # the first call may have paid for imports or compiling
-    problem.fresh().f(problem.start)
+    fresh.f(problem.start)
     seconds = min(problem.simulator.seconds, time.perf_counter() - start)
     if seconds * calls > LONG:
+        call, advice = "a call", "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
+        if problem.grouped:
+            call, advice = "for all the levels", "Try it on a few levels first."
         warn(
-            f"f takes {seconds:.2g} s a call, so {path}() will need about {seconds * calls / 60:.0f} minutes. "
-            "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
+            f"f takes {seconds:.2g} s {call}, so {path}() will need about {seconds * calls / 60:.0f} minutes. {advice}"
         )
 
 

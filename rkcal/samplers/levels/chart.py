@@ -63,6 +63,7 @@ class LevelChart:
         self.response = response
         self.cores = cores
         self.separable = not problem.matrix_size
+        self.moves_each_level = self.separable or not (problem.latent or problem.varies_with_eta)
         fitting = LevelFitting(problem, tick, unbounded=True)
         fitting.differences = mode.differences
         self.space = fitting.coordinates

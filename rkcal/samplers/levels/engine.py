@@ -21,8 +21,10 @@ _DEEP_TAPE = 200  # stages, beyond which Numba runs a tape faster than NumPy
 _CHEAP, _CROWD, _CANDIDATES = 1000, 32, 6
 _DENSE_COST = 0.02  # for each entry of a covariance matrix
 _LEAST_CROWD = 8
+_TAPED_REPEATS = 2  # of the levels' moves, which then cost less than the others
 _ROUND_SHARES = (0.08, 0.12, 0.2, 0.6)  # of the warm-up; the proposal is fitted again after each
 _WARM_UP_SHARE = 0.6  # of `tune`
+_MOST_REPEATS = 8
 _LEAST_SWEEPS = 3
 _THINNING = 3  # of the chains' states, for fitting
 
@@ -37,7 +39,7 @@ class LevelMetropolis(Engine):
         self.problem = problem
         self.response = _response(modes)
         self.chart = chart = LevelChart(problem, self.response, mode, settings.cores, tick)
-        self.weighs_levels = chart.separable
+        self.weighs_levels = chart.moves_each_level
         is_taped = isinstance(problem.response.untransformed, ReplayedResponse) or not len(
             problem.layout.free_eta
         )
@@ -45,6 +47,7 @@ class LevelMetropolis(Engine):
         rivals = np.where(np.isnan(mode.level_rivals), mode.v, mode.level_rivals)
         hops = chart.space.of(rivals) - chart.space.of(mode.v)
         self.moves = LevelMoves(chart, hops, int(np.clip(affordable, 1, _CANDIDATES)), rng)
+        self.moves.repeats = _TAPED_REPEATS if is_taped else 1
         crowd = max(int(np.clip(_LEAST_CROWD * affordable, _LEAST_CROWD, _CROWD)), settings.chains)
         states = self._starts(crowd, rng)
         self.moves.learning = True
@@ -57,6 +60,8 @@ class LevelMetropolis(Engine):
                 seen.append(states.coordinates[:, self.moves.common])
                 tick()
             self._learn_from(np.array(seen))
+            for proposal in self.moves.by_level:
+                proposal.learn()
         self.moves.learning = False
         self._states = states.take(np.arange(settings.chains))
         self._kept: list[tuple[States, Array]] = []
@@ -92,6 +97,7 @@ class LevelMetropolis(Engine):
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
         if self._kept:
             self._learn_from(np.array([states.coordinates for states, _ in self._kept]))
+            self.moves.repeats = min(2 * self.moves.repeats, _MOST_REPEATS)  # it is single levels that stick
         if settings.thin != self._thin or settings.afresh:
             self._kept, self._thin = [], settings.thin
         interrupted = False

@@ -2,16 +2,12 @@
 
 import numpy as np
 
-from rkcal.core import Array, Index
-from rkcal.core.student import FREEDOM, StudentMixture, choices, log_sum_exp
+from rkcal.core import Array, Index, Mask
+from rkcal.core.student import StudentMixture, choices, log_sum_exp
 from rkcal.inference.levels.coordinates import Factor
 from rkcal.samplers.levels.chart import Frame, LevelChart, States
+from rkcal.samplers.levels.proposals import WALK_SPREAD, LevelProposal
 
-_WALKING, _DARTING = (
-    0.2,
-    0.1,
-)  # the shares of a level's proposals that are random walks, and hops to a rival optimum
-_WALK_SPREAD = 0.8  # the sd of the log of a step's size
 _ACCEPTANCE = 0.4  # the aim
 _LEAST_JUMPING = (
     0.3  # the share of the common moves that are independent of the chain, however poorly they do
@@ -40,6 +36,9 @@ class LevelMoves:
         self.proposal = StudentMixture.single(chart.centre[self.common], np.eye(len(self.common)))
         self.step_size = 0.7
         self.refreshed_share = 0.5
+        self.by_level = [LevelProposal(factor.positions.shape) for factor in chart.space.factors]
+        self.of_noise = LevelProposal((len(chart.noise.indices), 1))
+        self.repeats = 1  # of the levels' moves, in a sweep
         self.learning = False
 
     def sweep(self, states: States) -> tuple[States, Array]:
@@ -49,7 +48,11 @@ class LevelMoves:
             states = self._move_separate_levels(states)
         elif len(self.levels):
             frame = chart.frame(states.v, states.coordinates)
-            for _ in range(min(int(np.ceil(1 / self.refreshed_share)), _MOST_REFRESHES)):
+            if chart.moves_each_level:
+                states = self._move_tied_levels(frame, states)
+            for _ in range(
+                1 if chart.moves_each_level else min(int(2 / self.refreshed_share), _MOST_REFRESHES)
+            ):
                 states = self._refresh(frame, states)
         return self._move_common(states) if len(self.common) else (states, np.ones(len(states.v)))
 
@@ -61,18 +64,14 @@ class LevelMoves:
         if len(chart.noise.indices):
             log_sites = self._move_noise(v, coordinates[:, chart.cuts[1] :], values, log_sites)
         frame = chart.frame(v, coordinates)
-        for factor in chart.space.factors:
-            proposed, log_ratio = self._level_proposals(frame, factor, w)
+        for factor, proposal in self._turns():
+            proposed, log_ratio = self._level_proposals(frame, factor, proposal, w, v)
             trial_v = chart.space.put(proposed, v)
             trial_values = chart.f(trial_v)
             trial_sites = chart.log_sites(trial_v, trial_values)
             log_ratio += (factor.members @ (trial_sites - log_sites).T).T
-            log_priors = chart.space.log_priors(np.stack([w, proposed]), v)
-            log_ratio += (log_priors[1] - log_priors[0])[:, factor.positions].sum(axis=2)
             accepted = log_ratio + self.rng.exponential(size=log_ratio.shape) > 0
-            w[:, factor.positions] = np.where(
-                accepted[..., None], proposed[:, factor.positions], w[:, factor.positions]
-            )
+            _accept(w, proposed, factor, accepted)
             by_value = accepted[:, factor.level_of_value]
             values, log_sites = (
                 np.where(by_value, trial_values, values),
@@ -86,40 +85,66 @@ class LevelMoves:
         )
         return chart.completed(frame, moved)
 
-    def _level_proposals(self, frame: Frame, factor: Factor, w: Array) -> tuple[Array, Array]:
-        """w with new values in every level, and for each the log of the reverse proposal's density over its own."""
-        positions = factor.positions
-        slots = self.chart.tangent.arrow.slots(positions[:, :, None], positions[:, None])
-        root = np.linalg.cholesky(frame.factor.entries[:, slots])
-        inverse = np.linalg.inv(root)
-        uphill = frame.factor.colour(self.chart.z(frame, w))[:, positions]
-        standard = (inverse @ uphill[..., None])[..., 0]  # under the tangent, given all else
-        new, log_ratio, darting = self._standard_proposals(standard)
-        steps = (inverse.mT @ (new - standard)[..., None])[..., 0]
-        darting &= self.rivals[positions].any(axis=1)
-        hops = self.rng.choice([-1, 1], (*darting.shape, 1)) * self.rivals[positions]
+    def _turns(self) -> list[tuple[Factor, LevelProposal]]:
+        return list(zip(self.chart.space.factors, self.by_level, strict=True)) * self.repeats
+
+    def _move_tied_levels(self, frame: Frame, states: States) -> States:
+        """The likelihood is quadratic in f. So one pass still serves all levels, though they are tested in turn."""
+        chart, whitener, problem = self.chart, frame.whitener, self.chart.problem
+        assert whitener is not None
+        v, w, coordinates, values = (array.copy() for array in states[:4])
+        white = whitener(problem.residual(v, values)[:, None])[:, 0]
+        for factor, proposal in self._turns():
+            proposed, log_ratio = self._level_proposals(frame, factor, proposal, w, v)
+            trial_values = chart.f(chart.space.put(proposed, v))
+            change = np.where(problem.observed, trial_values - values, 0)
+            log_ratio[~np.isfinite(factor.members @ change.T**2).T] = -np.inf
+            change[np.isinf(log_ratio)[:, factor.level_of_value]] = 0
+            changes = whitener(change[:, None] * factor.members.toarray())
+            hurdles = np.sum(changes**2, axis=2) / 2 - log_ratio - self.rng.exponential(size=log_ratio.shape)
+            accepted = np.zeros(log_ratio.shape, bool)
+            for level, own in enumerate(changes.swapaxes(0, 1)):
+                accepted[:, level] = np.einsum("ci,ci->c", own, white) > hurdles[:, level]
+                white -= own * accepted[:, level, None]
+            _accept(w, proposed, factor, accepted)
+            v, values = (
+                chart.space.put(w, v),
+                np.where(accepted[:, factor.level_of_value], trial_values, values),
+            )
+        coordinates[:, : chart.cuts[0]] = chart.z(frame, w)
+        log_likelihood = whitener.log_normaliser - np.sum(white**2, axis=1) / 2
+        return chart.completed(frame, States(v, w, coordinates, values, log_likelihood, *states[5:]))
+
+    def _level_proposals(
+        self, frame: Frame, factor: Factor, proposal: LevelProposal, w: Array, v: Array
+    ) -> tuple[Array, Array]:
+        """w with new values in every level; and the log of each one's ratio of priors and of proposals."""
+        chart, positions = self.chart, factor.positions
+        root = np.linalg.cholesky(
+            frame.factor.entries[:, chart.tangent.arrow.slots(positions[:, :, None], positions[:, None])]
+        )
+        z = chart.z(frame, w)
+        if chart.separable:  # about the mean given all else
+            standard = np.linalg.solve(root, frame.factor.colour(z)[:, positions, None])[..., 0]
+        else:  # about a mean that leaves out the other levels, since they change in the meantime
+            own = np.zeros(z.shape)
+            own[:, positions] = z[:, positions]
+            standard = (root.mT @ frame.factor.back_substitute(own)[:, positions, None])[..., 0]
+        if self.learning:
+            proposal.seen.append(standard)
+        new, log_ratio, hopping = proposal(standard, self.rng)
+        steps = np.linalg.solve(root.mT, (new - standard)[..., None])[..., 0]
+        hopping &= self.rivals[positions].any(axis=1)
+        hops = np.sign(self.rng.random((*hopping.shape, 1)) - 0.5) * self.rivals[positions]
         proposed = w.copy()
-        proposed[:, positions] += np.where(darting[..., None], hops, steps)
-        return proposed, np.where(darting, 0, log_ratio)
-
-    def _standard_proposals(self, standard: Array) -> tuple[Array, Array, np.ndarray]:
-        """For nearly standard normal vectors, along the last axis: mostly a fresh Student-t, and else a random walk.
-
-        Returns them, the log ratios of the proposals' densities, and a random choice of some to hop instead.
-        """
-        rng, shape = self.rng, standard.shape[:-1]
-        normal, kind = rng.standard_normal(standard.shape), rng.random(shape)
-        fresh = normal * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, shape))[..., None]
-        walked = standard + normal * rng.lognormal(0, _WALK_SPREAD, shape)[..., None]
-        ratio = (FREEDOM + np.sum(fresh**2, axis=-1)) / (FREEDOM + np.sum(standard**2, axis=-1))
-        walking = kind < _WALKING
-        log_ratio = np.where(walking, 0, (FREEDOM + standard.shape[-1]) / 2 * np.log(ratio))
-        return np.where(walking[..., None], walked, fresh), log_ratio, kind > 1 - _DARTING
+        proposed[:, positions] += np.where(hopping[..., None], hops, steps)
+        before, after = chart.space.log_priors(np.stack([w, proposed]), v)
+        return proposed, np.where(hopping, 0, log_ratio) + (after - before)[:, positions].sum(axis=2)
 
     def _move_noise(self, v: Array, z: Array, values: Array, log_sites: Array) -> Array:
         """Move each level's σ, in v and z themselves. Returns the new `log_sites`."""
         noise = self.chart.noise
-        proposed, log_ratio, _ = self._standard_proposals(z[..., None])
+        proposed, log_ratio, _ = self.of_noise(z[..., None], self.rng)
         trial = v.copy()
         trial[:, noise.indices] = noise.values(v, proposed[..., 0])
         log_ratio += (noise.members @ (self.chart.log_sites(trial, values) - log_sites).T).T
@@ -135,10 +160,9 @@ class LevelMoves:
             rng.permuted(np.broadcast_to(np.arange(z.shape[1]), z.shape), axis=1)
             < self.refreshed_share * z.shape[1]
         )
-        # One draw in a few has heavy tails, and so has fewer elements, since its density matches z's less well.
-        heavy = rng.random() < _WALKING
-        if heavy:
-            proposed, log_ratio, _ = self._standard_proposals(z[..., None])
+        # Heavy tails let a level leave its own, but match z less well, so they go with fewer elements.
+        if not self.chart.moves_each_level and rng.random() < 1 / 2:
+            proposed, log_ratio, _ = LevelProposal((z.shape[1], 1))(z[..., None], rng)
             new, chosen = proposed[..., 0], chosen & (rng.random(z.shape) < 1 / 2)
         else:
             new = rng.standard_normal(z.shape)
@@ -160,7 +184,7 @@ class LevelMoves:
         """
         rng, chains, here = self.rng, len(states.v), states.coordinates[:, self.common]
         jumping = rng.random(chains) < max(self.step_size**2, _LEAST_JUMPING)
-        sizes = np.where(jumping, 1, np.minimum(self.step_size * rng.lognormal(0, _WALK_SPREAD, chains), 1))
+        sizes = np.where(jumping, 1, np.minimum(self.step_size * rng.lognormal(0, WALK_SPREAD, chains), 1))
         hubs = self.proposal.stepped(here, sizes, rng) if self.candidates > 1 else here
         own: Index = np.tile(np.arange(chains), self.candidates)
         coordinates = states.coordinates[own]
@@ -178,5 +202,10 @@ class LevelMoves:
         return states.replaced(trials.take(winner * chains + np.arange(chains)), accepted), chance
 
 
-def _adapted(size: float, accepted: np.ndarray, least: float) -> float:
+def _accept(w: Array, proposed: Array, factor: Factor, accepted: Mask) -> None:
+    positions = factor.positions
+    w[:, positions] = np.where(accepted[..., None], proposed[:, positions], w[:, positions])
+
+
+def _adapted(size: float, accepted: Mask, least: float) -> float:
     return float(np.clip(size * np.exp((accepted.mean() - _ACCEPTANCE) / 2), least, 1))
