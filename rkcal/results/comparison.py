@@ -12,7 +12,7 @@ from rkcal.core import Array
 from rkcal.inference.posterior import Approximate
 from rkcal.model.measurements import scale_of
 from rkcal.model.problem import Problem
-from rkcal.results.leave_levels_out import levels_of_rows
+from rkcal.results.leave_levels_out import MOST_REFITS, levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
@@ -35,12 +35,13 @@ def compare(
         `"row"` leaves out one measurement at a time. `"site"` leaves out all that share an x, which is
         the harder and fairer test where there are replicates. A column of x, which one model at least must
         have, leaves out each of its levels and predicts it as a new one: its own parameters come from their
-        population, or under `per` from their prior.
+        population, or under `per` from their prior. Up to ten levels whose Pareto k is too high are left out
+        by calibrating again: with `fit()`, or with a short run if the result was sampled.
 
     Returns
     -------
     pandas.DataFrame
-        A row per name. Each common η, and each pooled one's centre, has its estimate, `lower` and `upper`.
+        A row per name. Each common η, and each pooled one's centre, has the `mean`, `lower` and `upper` of `summary()`.
         `elpd_loo` is the log predictive
         density (higher is better) and `se` its standard error; `elpd_diff` is the shortfall from the best
         and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
@@ -70,7 +71,15 @@ def compare(
 def _warn_if_unreliable(pareto_k: pd.Series, leave_out: str) -> None:
     """`pareto_k` has the largest k of each model that is over its limit."""
     estimated = pareto_k[np.isfinite(pareto_k)]
-    if len(estimated):
+    if len(estimated) and leave_out == "level":
+        warn(
+            f"The figures of {listing(map(repr, estimated.index))} are unreliable "
+            f"(Pareto k up to {estimated.max():.2f}): the posterior without a level is far from that with "
+            f"it. compare calibrates again without such levels, unless there are over {MOST_REFITS}, the draws "
+            "were imported, or the other levels do not determine the model. Leave out fewer, larger groups, or "
+            "refit by hand."
+        )
+    elif len(estimated):
         warn(
             f"The leave-one-out figures of {listing(map(repr, estimated.index))} are unreliable (Pareto k up to "
             f"{estimated.max():.2f}): a single {leave_out} sways the posterior, as an outlier or an end of "
@@ -128,9 +137,8 @@ def _estimates(result: Result, level: float) -> dict[str, float]:
     of_levels = [i for grouping in result._problem.parameters.groupings for i in grouping.levels]
     for parameter, value in result.eta.iloc[np.setdiff1d(result._problem.layout.all_eta, of_levels)].items():
         label = f"eta[{parameter}]"
-        found[label] = value
-        for end in ("lower", "upper"):
-            found[f"{label} {end}"] = summary.loc[label, end] if label in summary.index else value
+        for name, column in {label: "mean", f"{label} lower": "lower", f"{label} upper": "upper"}.items():
+            found[name] = summary.loc[label, column] if label in summary.index else value
     return found
 
 
@@ -160,8 +168,10 @@ def _standard_error(terms: Array) -> float:
 
 def _note(result: Result, held_out: LeaveOneOut, leave_out: str) -> str:
     notes = []
-    if isinstance(result._posterior, Approximate):
+    if isinstance(result._posterior, Approximate) and held_out.refits < len(held_out.elpd):
         notes.append("fit(): flattered by hyperparameters tuned on all the data")
+    if held_out.refits:
+        notes.append(f"refitted without {held_out.refits} {leave_out}(s)")
     limit = reliable_k(held_out.draws)
     unknown = np.isinf(held_out.pareto_k)
     too_large = ~unknown & (held_out.pareto_k > limit)

@@ -174,6 +174,7 @@ class HeldOutBlocks:
             return
         v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
         residuals = self._given(draws) - (values + problem.trend_at(problem.basis, v))[:, self.stacked]
+        residuals[~np.isfinite(residuals)] = 0  # f may fail at a level that a refit has not seen
         is_fit = isinstance(posterior, Approximate)
         places = [(posterior.centre, NO_LEVEL)] if is_fit else list(zip(v, values, strict=True))
         problem = problem if is_fit else problem.given_reality

@@ -1,6 +1,10 @@
-"""Leave out whole levels of a column, with each level's own parameters integrated out (Merkle and others 2019)."""
+"""Leave out whole levels of a column, with each level's own parameters integrated out (Merkle and others 2019).
+
+Importance sampling takes a level out of the common parameters. Where that fails, they are calibrated again.
+"""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +18,14 @@ from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.noise.normal import ExactData
 from rkcal.model.problem import Problem
 from rkcal.results.held_out_blocks import HeldOutBlocks, Unexplained, parts_replicates
-from rkcal.results.leave_one_out import LeaveOneOut, importance_weights, resampled
+from rkcal.results.leave_one_out import LeaveOneOut, importance_weights, reliable_k, resampled
 from rkcal.results.level_trials import Family, LevelTrials, own_families
 from rkcal.results.new_levels import strata
 from rkcal.results.passes import quickest
 from rkcal.results.pointwise import ROWS_AT_A_TIME, Observations
+from rkcal.results.refits import can_refit, on_all_rows, refitted
+
+MOST_REFITS = 10
 
 _DRAWS = 1000
 _TRIALS, _BLACK_BOX_TRIALS = 24, 8  # for each draw
@@ -30,6 +37,10 @@ def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Inde
 
     Raises `ValueError` if a model cannot leave those levels out.
     """
+    if pd.api.types.is_list_like(column) and not isinstance(column, tuple):
+        name = getattr(column, "name", None)
+        example = f", such as leave_out={name!r}" if isinstance(name, str) else ""
+        raise TypeError(f"leave_out takes the name of a column of x{example}, and not its values.")
     tables = [problem.x for problem in problems.values() if problem.x is not None]
     names = list(dict.fromkeys(name for x in tables for name in x.names))
     if isinstance(column, int | np.integer) and str(column) not in names and tables:
@@ -88,38 +99,71 @@ def leave_levels_out(
     posterior: Posterior, efficiency: float, level_of_row: Index, level: float
 ) -> LeaveOneOut:
     """`efficiency` is the draws' ESS over their number, and `level` the probability of an interval."""
-    total = len(posterior.flat)
-    draws = np.linspace(0, total - 1, min(total, _DRAWS)).astype(int)
-    blocks, observations = HeldOutBlocks(posterior, level_of_row), Observations(posterior.problem)
-    families = own_families(posterior.problem, level_of_row)
+    problem, draws = posterior.problem, _thinned(posterior)
+    observations, families = Observations(problem), own_families(problem, level_of_row)
     of_observation = level_of_row[observations.rows]
-    if families:
-        found = _integrated(blocks, draws, LevelTrials(posterior, families, np.bincount(of_observation)))
-    else:
-        found = _as_drawn(blocks, draws)
-    by_level = importance_weights(found.log_density, min(efficiency * total / len(draws), 1))
-    mean, lower, upper, below = np.zeros((4, len(observations)))
+    trials = LevelTrials(posterior, families, np.bincount(of_observation)) if families else None
+    blocks = HeldOutBlocks(posterior, level_of_row)
+    found = _left_out(blocks, draws, trials, first_trial=0)
+    efficiency = min(efficiency * len(posterior.flat) / len(draws), 1)
+    weights, elpd, pareto_k = importance_weights(found.log_density, efficiency)
+    predictions = _predictions(blocks, found, weights, of_observation, level)
+    failed, refits = np.flatnonzero(pareto_k > reliable_k(len(draws))), 0
+    if len(failed) > MOST_REFITS or not can_refit(posterior):
+        failed = failed[:0]
+    for block in tracked(failed.tolist(), "Refitting"):
+        with suppress(ValueError):  # the other levels do not determine the model, so the high k stands
+            refit = on_all_rows(refitted(posterior, level_of_row != block), problem)
+            blocks, own = HeldOutBlocks(refit, level_of_row), of_observation == block
+            # The first trial is the refit's own draw of the level, which does not come from the proposal.
+            found = _left_out(blocks, _thinned(refit), trials and trials.about(refit.flat), first_trial=1)
+            even = np.full(found.log_density.shape, 1 / len(found.v))
+            predictions[:, own] = _predictions(blocks, found, even, of_observation, level)[:, own]
+            elpd[block] = logsumexp(found.log_density[:, block], b=even[:, block])
+            pareto_k[block] = 0
+            refits += 1
+    mean, lower, upper, below = predictions
+    return LeaveOneOut(elpd, pareto_k, mean, lower, upper, below, len(draws), refits)
+
+
+def _thinned(posterior: Posterior) -> Index:
+    total = len(posterior.flat)
+    return np.linspace(0, total - 1, min(total, _DRAWS)).astype(int)
+
+
+def _left_out(blocks: HeldOutBlocks, draws: Index, trials: LevelTrials | None, first_trial: int) -> _LeftOut:
+    if trials is None:
+        return _as_drawn(blocks, draws, first_trial)
+    return _integrated(blocks, draws, trials, first_trial)
+
+
+def _predictions(
+    blocks: HeldOutBlocks, found: _LeftOut, of_draws: Array, of_observation: Index, level: float
+) -> Array:
+    """The rows `mean`, `lower`, `upper` and `below` of `LeaveOneOut`, from weights as (draw, level)."""
+    problem = blocks.posterior.problem
+    observations = Observations(problem)
+    mean, lower, upper, below = predictions = np.zeros((4, len(observations)))
     tails = np.array([1 - level, 1 + level]) / 2
     for output in blocks.problem.outputs:
         noise, parameters = output.noise, found.v[:, output.indices.noise]
-        transform, own = posterior.problem.transforms[output.column], observations.of(output)
+        transform, own = problem.transforms[output.column], observations.of(output)
         for start in range(0, len(own), ROWS_AT_A_TIME):
             rows = slice(start, start + ROWS_AT_A_TIME)
             numbers = own[rows]
             held_out = blocks.predicted(output, rows, found.v, found.values, found.unexplained)
-            works = np.isfinite(held_out.mean) & np.isfinite(
-                held_out.sd
-            )  # f may fail far out in a population
+            # f may fail far out in a population.
+            works = np.isfinite(held_out.mean) & np.isfinite(held_out.sd)
             held_out = held_out._replace(
                 mean=np.where(works, held_out.mean, 0), sd=np.where(works, held_out.sd, 1)
             )
-            weights = by_level.of_draws[:, of_observation[numbers]] * works
+            weights = of_draws[:, of_observation[numbers]] * works
             weights /= weights.sum(axis=0)
             mean[numbers] = transform.inverse(np.sum(weights * held_out.mean, axis=0))
             predictive = resampled(held_out, parameters, weights)
             lower[numbers], upper[numbers] = noise.quantiles(predictive, tails, transform)
             below[numbers] = np.sum(weights * noise.below(held_out, parameters, rows), axis=0)
-    return LeaveOneOut(by_level.elpd, by_level.pareto_k, mean, lower, upper, below, len(draws))
+    return predictions
 
 
 def _batches(blocks: HeldOutBlocks, count: int, trials: int) -> list[slice]:
@@ -127,11 +171,15 @@ def _batches(blocks: HeldOutBlocks, count: int, trials: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
+def _log_mean(by_trial: Array) -> Array:
+    return logsumexp(by_trial, axis=1) - np.log(by_trial.shape[1])
+
+
 def _joined(parts: list[Unexplained]) -> Unexplained:
     return Unexplained(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _as_drawn(blocks: HeldOutBlocks, draws: Index) -> _LeftOut:
+def _as_drawn(blocks: HeldOutBlocks, draws: Index, first_trial: int) -> _LeftOut:
     """Where no parameter belongs to one level."""
     posterior = blocks.posterior
     v, values = posterior.flat[draws], np.array([posterior.values(i) for i in draws])
@@ -141,12 +189,12 @@ def _as_drawn(blocks: HeldOutBlocks, draws: Index) -> _LeftOut:
         trials, f = (np.repeat(one[part, None], count, axis=1) for one in (v, values))
         level = NO_LEVEL if isinstance(posterior, Approximate) else f
         densities, rest = blocks.log_densities(draws[part], trials, f, level)
-        log_density[part] = logsumexp(densities, axis=1) - np.log(count)
+        log_density[part] = _log_mean(densities[:, first_trial:] if count > 1 else densities)
         unexplained.append(rest)
     return _LeftOut(log_density, v, values, _joined(unexplained))
 
 
-def _integrated(blocks: HeldOutBlocks, draws: Index, own: LevelTrials) -> _LeftOut:
+def _integrated(blocks: HeldOutBlocks, draws: Index, own: LevelTrials, first_trial: int) -> _LeftOut:
     posterior, problem = blocks.posterior, blocks.posterior.problem
     eta, size = problem.layout.eta, problem.stacking.size
     anew = own.from_population(posterior.flat[draws], _probabilities(own.families, len(draws)))
@@ -165,7 +213,7 @@ def _integrated(blocks: HeldOutBlocks, draws: Index, own: LevelTrials) -> _LeftO
         else:
             f = np.repeat(values[part, None], count, axis=1)
         densities, rest = blocks.log_densities(draws[part], v, f, f)
-        log_density[part] = logsumexp(densities + log_ratios, axis=1) - np.log(count)
+        log_density[part] = _log_mean((densities + log_ratios)[:, first_trial:])
         unexplained.append(rest)
     # After `fit()`, f may fail at a draw and at all its trials. Such a draw gets an ordinary weight.
     log_density = np.where(np.isfinite(log_density), log_density, np.median(log_density, axis=0))

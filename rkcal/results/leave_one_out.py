@@ -26,6 +26,7 @@ class LeaveOneOut(NamedTuple):
     upper: Array
     below: Array  # the predictive probability of a lower value than the one observed
     draws: int  # how many of the posterior's it rests on
+    refits: int = 0  # how many of the things were left out by calibrating again. Their k is zero.
 
 
 class _Weights(NamedTuple):

@@ -5,7 +5,8 @@ posterior given the common parameters. The posterior draw's own value counts as 
 reciprocal of the estimated density an unbiased importance weight (Andrieu and Roberts 2009).
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import gammaln, ndtri
@@ -112,13 +113,16 @@ class LevelTrials:
         self.families, self.count = families, len(sizes)
         self._v = v
         self._splits = np.cumsum([len(one.indices) for one in families])[:-1]
-        self._own = np.hstack([one.scale.forward(v[:, one.indices]) for one in families])
+        self._own = self._own_values(v)
         common = np.setdiff1d(problem.layout.free, np.concatenate([one for *_, one in _by_level(problem)]))
-        columns = [Scale.of(problem.priors.each[i]).forward(v[:, i]) for i in common if np.ptp(v[:, i])]
-        design = np.column_stack([np.ones(len(v)), *((one - one.mean()) / one.std() for one in columns)])
-        if len(v) < 2 * design.shape[1]:
-            design = design[:, :1]
-        self._centres = design @ np.linalg.lstsq(design, self._own, rcond=None)[0]
+        varying = [i for i in common if np.ptp(v[:, i])] if len(v) >= 2 * (len(common) + 1) else []
+        self._common = {i: Scale.of(problem.priors.each[i]) for i in varying}
+        self._origin = v.mean(axis=0, keepdims=True)
+        design = self._design(v)
+        sizes_of_columns = np.linalg.norm(design, axis=0)
+        self._slopes = np.linalg.lstsq(design / sizes_of_columns, self._own, rcond=None)[0]
+        self._slopes /= sizes_of_columns[:, None]
+        self._centres = design @ self._slopes
         blocks = np.concatenate([one.blocks for one in families])
         self._students = []
         for block in np.unique(blocks).tolist():
@@ -129,6 +133,21 @@ class LevelTrials:
             held = np.ptp(self._own[:, members], axis=0) == 0
             covariance += np.diag(np.where(held, 1 / sizes[block], _JITTER * covariance.diagonal()))
             self._students.append(_Student(block, members, np.linalg.cholesky(covariance)))
+
+    def _own_values(self, v: Array) -> Array:
+        return np.hstack([one.scale.forward(v[:, one.indices]) for one in self.families])
+
+    def _design(self, v: Array) -> Array:
+        offsets = (
+            scale.forward(v[:, i]) - scale.forward(self._origin[:, i]) for i, scale in self._common.items()
+        )
+        return np.column_stack([np.ones(len(v)), *offsets])
+
+    def about(self, v: Array) -> Self:
+        """The same proposals, for the draws of a refit."""
+        moved = copy.copy(self)
+        moved._v, moved._own, moved._centres = v, self._own_values(v), self._design(v) @ self._slopes
+        return moved
 
     def from_population(self, v: Array, probabilities: Array) -> Array:
         """Each v with new own values, at these probabilities as (draw, own value)."""

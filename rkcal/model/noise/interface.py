@@ -1,7 +1,7 @@
 """What the rest of rkcal needs to know about one output's measurement error."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -205,6 +205,14 @@ class Noise(ABC):
 
     def refined(self, values: Array, fit: SiteFit) -> Self:
         """The noise whose working form suits this fit, if that form depends on one."""
+        return self
+
+    def anew(self, measured: Measurements) -> Self:
+        """The same noise on some of its rows, without all that `refined` has taught it."""
+        return replace(self, measured=measured)
+
+    def suited_like(self, other: Self, level: Array) -> Self:
+        """With the working form of a fit to some of its rows, whose noise is `other` and whose f is `level`."""
         return self
 
     def given_reality(self) -> Self:

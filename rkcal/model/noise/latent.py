@@ -209,6 +209,15 @@ class LatentNoise(Noise, ABC):
         working[:, self.measured.sites] = mean + slopes / precisions, precisions, mean, sd, 0 * sd + values[0]
         return replace(self, working=working, stage=Stage.FITTED)
 
+    def anew(self, measured: Measurements) -> Self:
+        started = self.started(measured, self.censoring[measured.rows], self.errors[measured.rows])
+        return replace(started, censoring=self.censoring, errors=self.errors)
+
+    def suited_like(self, other: Self, level: Array) -> Self:
+        working = self.working.copy()
+        working[:, other.measured.sites] = other._own
+        return replace(self, working=working)
+
     def given_reality(self) -> Self:
         return replace(self, stage=Stage.RESOLVED)
 

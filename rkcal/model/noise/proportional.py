@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rkcal.core import Array
+from rkcal.model.measurements import Measurements
 from rkcal.model.noise.interface import (
     NO_LEVEL,
     GraphTerm,
@@ -50,13 +51,9 @@ class Proportional(NoiseRequest):
     needs_f = True
 
     def _bind(self, data: OutputData) -> ChosenNoise:
-        measured = data.measured
-        sizes = np.abs(NormalNoise(measured).site_means)
-        level = np.zeros(measured.sites.max() + 1)
-        level[measured.sites] = np.maximum(sizes, _LEAST_FIRST_LEVEL * (np.median(sizes) or measured.scale))
         kappa = data.prior(self.kappa, "kappa", Prior.of("halfnormal", 0, _KAPPA_SCALE))
         return ChosenNoise(
-            ProportionalNoise(measured, level), Joint.of([data.sigma_prior(zero_allowed=True), kappa])
+            ProportionalNoise.started(data.measured), Joint.of([data.sigma_prior(zero_allowed=True), kappa])
         )
 
 
@@ -67,6 +64,20 @@ class ProportionalNoise(NormalNoise):
     kind = "proportional"
     law = "ε ~ N(0, σ² + (κ f)²)"
     uses_level = True
+
+    @classmethod
+    def started(cls, measured: Measurements) -> Self:
+        """With the measurements in place of f."""
+        sizes = np.abs(NormalNoise(measured).site_means)
+        level = np.zeros(measured.sites.max() + 1)
+        level[measured.sites] = np.maximum(sizes, _LEAST_FIRST_LEVEL * (np.median(sizes) or measured.scale))
+        return cls(measured, level)
+
+    def anew(self, measured: Measurements) -> Self:
+        return self.started(measured)
+
+    def suited_like(self, other: Self, level: Array) -> Self:
+        return self.refined(NO_LEVEL, SiteFit(NO_LEVEL, NO_LEVEL, level))
 
     @property
     def parameters(self) -> tuple[NoiseParameter, ...]:
