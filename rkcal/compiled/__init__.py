@@ -31,7 +31,7 @@ _Result = TypeVar("_Result")
 JIT_ENABLED = not numba.config.DISABLE_JIT
 
 # Enough to vectorise sums, but without the flags that assume away NaN and inf, which signal failure here.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -39,7 +39,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     if not JIT_ENABLED:
         return interpreted(function)
     compiler = numba.njit(
-        error_model="numpy", fastmath=_FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True
+        error_model="numpy", fastmath=FAST_MATH, no_cpython_wrapper=True, no_cfunc_wrapper=True
     )
     return cast("Callable[_Arguments, _Result]", compiler(function))
 

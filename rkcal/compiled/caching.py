@@ -17,7 +17,7 @@ from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 
-from rkcal.compiled import JIT_ENABLED
+from rkcal.compiled import FAST_MATH, JIT_ENABLED
 
 
 class _CheckedFiles:
@@ -76,15 +76,17 @@ def _with_cache(compiled: Dispatcher, function: Callable[..., object]) -> Dispat
     return compiled
 
 
-def cached_entry(nogil: bool = False) -> Callable[[Callable[..., object]], Dispatcher]:
-    """A decorator for a function that Python calls. It is compiled on first use."""
+def cached_entry(
+    nogil: bool = False, vectorised: bool = False
+) -> Callable[[Callable[..., object]], Dispatcher]:
+    """A decorator for a function that Python calls. It is compiled on first use, and its sums may be `vectorised`."""
 
     def decorate(function: Callable[..., object]) -> Dispatcher:
         if not JIT_ENABLED:
             # Compiled code gives inf and NaN without a warning.
             return cast("Dispatcher", np.errstate(all="ignore")(function))
-        return _with_cache(
-            numba.njit(error_model="numpy", no_cfunc_wrapper=True, nogil=nogil)(function), function
-        )
+        fastmath = FAST_MATH if vectorised else False
+        compiler = numba.njit(error_model="numpy", no_cfunc_wrapper=True, nogil=nogil, fastmath=fastmath)
+        return _with_cache(compiler(function), function)
 
     return decorate

@@ -6,6 +6,8 @@ from scipy.linalg import blas, lapack
 from rkcal.core import Array
 from rkcal.solvers.interface import Solver, log_determinant
 
+_ROUNDING = 1e-13  # of a conditional covariance, as a share of the prior's variances
+
 
 class DenseSolver(Solver):
     """A full matrix. Its memory is reused for the lower triangular `factor`, so the matrix is overwritten."""
@@ -50,3 +52,18 @@ class DenseSolver(Solver):
             return vectors
         # Solving from the right on the transpose spares a copy into Fortran's order.
         return blas.dtrsm(1.0, self.factor, vectors.T, side=1, lower=True, trans_a=not transpose).T
+
+
+def semidefinite_factor(covariance: Array, prior_variances: Array) -> Array:
+    """A factor, with as few columns as will do, of a covariance that rounding may have left indefinite."""
+    scale = np.sqrt(np.maximum(prior_variances, 1e-300))
+    factor, pivots, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], tol=_ROUNDING, lower=True)
+    return np.tril(factor)[np.argsort(pivots), :rank] * scale[:, None]
+
+
+def normal_draws(
+    covariance: Array, prior_variances: Array, rng: np.random.Generator, shape: tuple[int, ...] = ()
+) -> Array:
+    """With such a covariance along the first axis, and this `shape` along any others."""
+    factor = semidefinite_factor(covariance, prior_variances)
+    return factor @ rng.standard_normal((factor.shape[1], *shape))

@@ -24,6 +24,3 @@ class DiagonalSolver(Solver):
 
     def inverse_diagonal(self) -> Array:
         return self.sd**-2.0
-
-    def gradient(self, left: Array, right: Array) -> Array:
-        return (np.sum(left * right, axis=1) - self.inverse_diagonal()) / 2

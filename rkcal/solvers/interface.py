@@ -31,13 +31,13 @@ class Solver(ABC):
     def inverse_diagonal(self) -> Array:
         """The diagonal of C⁻¹, from which leave-one-out predictions follow."""
 
-    @abstractmethod
     def gradient(self, left: Array, right: Array) -> Array:
-        """(left rightᵀ − C⁻¹)/2, in the shape in which C was given.
+        """The diagonal of (left rightᵀ − C⁻¹)/2, or all of it if C was given as a matrix.
 
         The gradient of a normal log density with respect to C always has this form, with factors of few
         columns. A solver with structure therefore never needs to build an n × n matrix.
         """
+        return (np.sum(left * right, axis=1) - self.inverse_diagonal()) / 2
 
     def solve(self, vectors: Array) -> Array:
         """C⁻¹v."""

@@ -46,7 +46,7 @@ class GeneralisedLeastSquares(Generic[AnySolver]):
         """U, with UUᵀ = C⁻¹FM⁻¹FᵀC⁻¹: the precision that is spent on estimating β."""
         return self.solver.back_substitute(self.Q)
 
-    def gradient(self, left: Array, right: Array) -> Array:
-        """As `Solver.gradient`, with the share of log|M| added."""
+    def with_trend(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """The factors of `Solver.gradient`, with the share of log|M| added."""
         directions = self.trend_directions()
-        return self.solver.gradient(np.hstack([left, directions]), np.hstack([right, directions]))
+        return np.hstack([left, directions]), np.hstack([right, directions])

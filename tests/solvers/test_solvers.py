@@ -112,7 +112,11 @@ def test_least_squares(covariance, basis, vectors):
 def test_the_least_squares_gradient_matches_differences(covariance, basis):
     regression = GeneralisedLeastSquares(factorise(covariance.copy()), basis)
     alpha = regression.solve(Y)[:, None]
-    assert_allclose(regression.gradient(alpha, alpha), differences(covariance, basis), atol=1e-6)
+    assert_allclose(
+        regression.solver.gradient(*regression.with_trend(alpha, alpha)),
+        differences(covariance, basis),
+        atol=1e-6,
+    )
 
 
 @pytest.mark.parametrize("variance", [0.0, -1.0, np.nan, np.inf])
