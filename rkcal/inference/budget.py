@@ -5,8 +5,14 @@ from dataclasses import replace
 
 from rkcal._feedback import warn
 from rkcal.model.problem import Problem
+from rkcal.model.structured import Structure
+from rkcal.solvers.choice import MOST_DENSE
 
-MOST_SITES = {"fit": 12_000, "sample": 2_000}
+MOST_SITES = {
+    Structure.NEVER: {"fit": MOST_DENSE, "sample": 2_000},
+    Structure.SOMETIMES: {"fit": 50_000, "sample": 2_000},  # a sampler also tries θ at which the rank is high
+    Structure.ALWAYS: {"fit": 250_000, "sample": 50_000},
+}
 LONG = 600  # seconds
 _WATCHED = 20  # seconds
 
@@ -15,13 +21,7 @@ _SEARCH_CALLS, _SEARCH_CALLS_PER_ETA = 100, 250  # roughly what the search for t
 
 def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
     """`path` is "fit" or "sample", which calls f about once for each of its `draws`."""
-    size = problem.matrix_size
-    if size > MOST_SITES[path]:
-        other = f"fit(), which takes {MOST_SITES['fit']:,}, or " if size <= MOST_SITES["fit"] else ""
-        raise ValueError(
-            f"{path}() is limited to {MOST_SITES[path]:,} distinct sites, and the data have {size:,}. Use {other}"
-            "fewer sites: rounding x turns neighbours into replicates, which cost nothing."
-        )
+    _check_sites(problem, path)
     searches = 3 if problem.refines_noise else 1
     calls = (
         searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.parameters.single.priors.free))
@@ -42,6 +42,24 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
         warn(
             f"f takes {seconds:.2g} s {call}, so {path}() will need about {seconds * calls / 60:.0f} minutes. {advice}"
         )
+
+
+def _check_sites(problem: Problem, path: str) -> None:
+    size, most = problem.matrix_size, MOST_SITES[problem.structure]
+    if size <= most[path]:
+        return
+    other = f"fit(), which takes {most['fit']:,}, or " if size <= most["fit"] else ""
+    message = (
+        f"{path}() is limited to {most[path]:,} distinct sites, and the data have {size:,}. Use {other}"
+        "fewer sites: rounding x turns neighbours into replicates, which cost nothing."
+    )
+    if problem.structure is not Structure.ALWAYS:
+        message += (
+            f" The limit is {MOST_SITES[Structure.ALWAYS][path]:,} if the discrepancy varies with one input (see "
+            "discrepancy_inputs), with a Gaussian or Matérn kernel, and there is no constraint, emulator or known "
+            "covariance."
+        )
+    raise ValueError(message)
 
 
 class Forecast:

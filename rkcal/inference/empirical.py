@@ -9,10 +9,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rkcal.core import Array
+from rkcal.inference.autocorrelation import split_by_autocorrelation
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Point
 from rkcal.inference.marginal import MarginalObjective, Mode
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
+from rkcal.model.structured import Structure
 
 
 class _Guess(NamedTuple):
@@ -31,11 +33,16 @@ _LEAST_GUESS = 1e-5  # of sd(y)
 # How far the search goes: θ from each input's range, sizes from their typical value, and all from their medians.
 _LENGTH_RANGE, _SIZE_RANGE, _MEDIAN_RANGE = 1e3, 1e9, 100
 
+_BELOW_SPACING = 100  # in a long series, θ may be this many times less than the mean spacing
+_SERIES_STARTS = 2  # that from the autocorrelation, and the best of the others
+_FEW = 50  # independent values of a discrepancy, typically
 _MOST_ROUNDS, _FEW_ROUNDS = 30, 1
 _STEP_SHARES = (1, 0.4, 0.1)  # the tangent may mislead, so shorter steps are tried too
 _GAIN_SMOOTH, _GAIN_NOISY = 1e-9, 1e-3  # the least that is worth another round
 _BARRIER = 1e10  # stands for an infinite objective, which L-BFGS-B cannot take
 _OPTIONS = {"ftol": 1e-10, "gtol": 1e-5, "maxiter": 200, "maxls": 12}
+# A structure's gradient is from differences, so it is followed only to a small fraction of a posterior sd.
+_STRUCTURED_OPTIONS = _OPTIONS | {"gtol": 0.02, "maxls": 6}
 
 
 class Objective(Protocol):
@@ -90,7 +97,8 @@ class EmpiricalBayes:
 
     def _alternate(self, start: Point, other_guesses: list[Array], rounds: int) -> Mode:
         best = self.settle(start)
-        least_gain = self.least_gain if self.fitting.differences.smooth else _GAIN_NOISY
+        exact = self.fitting.differences.smooth and not self.problem.structure
+        least_gain = self.least_gain if exact else _GAIN_NOISY
         for _ in range(rounds):
             best.objective.measure_tilt(best.whitener)
             logs = np.log(best.mode.v[self.hyper])
@@ -135,7 +143,23 @@ class EmpiricalBayes:
             for output, size in zip(problem.outputs, sizes, strict=True):
                 v[output.indices.noise] = output.noise.first_guess(guess.noise * size)
             starts.append(np.log(v[self.hyper]))
+        if self._is_long_series:
+            starts.insert(0, self._series_guess(residual, sizes))
         return starts
+
+    @property
+    def _is_long_series(self) -> bool:
+        return self.problem.structure is Structure.ALWAYS and bool(self.problem.processes)
+
+    def _series_guess(self, residual: Array, sizes: list[float]) -> Array:
+        problem, v = self.problem, self.problem.start.copy()
+        for output, size in zip(problem.outputs, sizes, strict=True):
+            times = output.measured.inputs[:, problem.sites.active[0]]
+            split = split_by_autocorrelation(times, residual[output.stacked])
+            v[output.indices.theta] = split.length
+            v[output.indices.tau] = size * split.correlated**0.5
+            v[output.indices.noise] = output.noise.first_guess(size * (1 - split.correlated) ** 0.5)
+        return np.log(v[self.hyper])
 
     def _limits(self) -> Array:
         """The range of the search for each hyperparameter's log, as rows of (low, high)."""
@@ -148,6 +172,8 @@ class EmpiricalBayes:
         if problem.processes:
             typical[layout.theta] = problem.sites.span
             factor[layout.theta] = _LENGTH_RANGE
+        if self._is_long_series:
+            factor[layout.theta] = max(_LENGTH_RANGE, _BELOW_SPACING * problem.matrix_size)
         medians = self.hyper_priors.median
         low = np.minimum((typical / factor)[self.hyper], medians / _MEDIAN_RANGE)
         high = np.maximum((typical * factor)[self.hyper], medians * _MEDIAN_RANGE)
@@ -161,12 +187,18 @@ class EmpiricalBayes:
             information[output.indices.noise] = [
                 parameter.information for parameter in output.noise.parameters
             ]
+        if self.problem.structure is Structure.ALWAYS:  # so do many sites within one length scale
+            information[np.concatenate([*self.problem.layout.noise.values()])] *= (
+                self.problem.matrix_size / _FEW
+            )
         return np.sqrt(information[self.hyper])
 
     def _tune(self, objective: Objective, starts: list[Array]) -> tuple[Array, float]:
         """The best logs, and how far they lowered the objective from the first start."""
         limits, steepness = self._limits(), self._steepness()
         starts = [np.clip(start, *limits.T) for start in starts]
+        if self._is_long_series and len(starts) > _SERIES_STARTS:
+            starts[1:] = sorted(starts[1:], key=lambda start: objective(start)[0])[: _SERIES_STARTS - 1]
         # A constant that depends on the user's units must not enter the stopping rule.
         baseline = objective(starts[0])[0]
         if not np.isfinite(baseline):
@@ -184,7 +216,7 @@ class EmpiricalBayes:
                 jac=True,
                 method="L-BFGS-B",
                 bounds=bounds,
-                options=_OPTIONS,
+                options=_STRUCTURED_OPTIONS if self.problem.structure else _OPTIONS,
             )
             for start in starts
         ]

@@ -187,7 +187,7 @@ class MarginalObjective:
             )
             left = np.column_stack([alpha, omega, W])
             right = np.column_stack([alpha + omega / 2, alpha / 2, W])
-            covariance.pullback(covariance.gls.gradient(left, right), v_bar)
+            covariance.pullback(*covariance.gls.with_trend(left, right), v_bar)
         return v_bar
 
     def _spectrum(self, white_J: Array, keep: Mask | slice = slice(None)) -> _Spectrum:

@@ -23,9 +23,11 @@ from rkcal.inference.refinement import refined
 from rkcal.inference.search import Search
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
+from rkcal.model.structured import NoStructure, Structure
 from rkcal.simulators.interface import Probes
+from rkcal.solvers.choice import MOST_DENSE
 
-SUBSET = 800  # the hyperparameters are tuned on at most this many sites
+SUBSET = 800  # the hyperparameters are tuned on at most this many sites, unless all of them are cheap
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
 DISTINCT = 0.002  # above this share, a mode is known not to be just a point on another's ridge
 
@@ -98,6 +100,11 @@ def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
             modes = _searched(suited, hyperpriors, tick, constrain=False, known=[best])
             if _belongs_to(modes.best, best, problem.layout.searched):
                 return modes._replace(settled=settled)
+    except NoStructure:
+        raise ValueError(
+            f"The discrepancy's length scale is too short for a low-rank covariance on {problem.matrix_size:,} sites, "
+            f"and a dense one is limited to {MOST_DENSE:,}. Use fewer sites, or a prior for theta that keeps it longer."
+        ) from None
     except np.linalg.LinAlgError:
         raise ValueError(
             "The covariance of the data cannot be factorised. Use a larger nugget (the default is 1e-6), or "
@@ -108,7 +115,8 @@ def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
 
 def _tuning(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:
     problem = fitting.problem
-    thinned = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
+    many = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
+    thinned = many and problem.structure is not Structure.ALWAYS
     return EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rkcal.core import Array
 from rkcal.inference.marginal import Mode
 from rkcal.model.covariance import Whitener
 from rkcal.model.noise.interface import SiteFit
@@ -21,7 +20,7 @@ def site_fits(problem: Problem, mode: Mode) -> list[SiteFit]:
     mean, variance = problem.means.copy(), np.zeros(problem.stacking.size)
     for covariance in Whitener.at(problem, mode.v).blocks:
         stacked, gls = covariance.block.stacked, covariance.gls
-        noise = _variances([form.covariance for form in covariance.noises])
+        noise = np.concatenate([form.variances for form in covariance.noises])
         spent = np.hstack(
             [gls.solve(mode.jacobian[stacked] @ mode.covariance_factor), gls.trend_directions()]
         )
@@ -31,10 +30,6 @@ def site_fits(problem: Problem, mode: Mode) -> list[SiteFit]:
     return [
         SiteFit(*(one[output.stacked] for one in (mean, variance, mode.values))) for output in problem.outputs
     ]
-
-
-def _variances(covariances: list[Array]) -> Array:
-    return np.concatenate([one if one.ndim == 1 else one.diagonal() for one in covariances])
 
 
 def refined(
@@ -53,9 +48,9 @@ def refined(
         problem, before, earlier = replace(problem, noises=tuple(noises)), mode, fits
         mode = retune(problem, mode)
         fits = site_fits(problem, mode)
-        forms = [out.noise.working_form(mode.v[out.indices.noise]).covariance for out in problem.outputs]
+        forms = [out.noise.working_form(mode.v[out.indices.noise]).variances for out in problem.outputs]
         moved = np.concatenate([new.mean - old.mean for new, old in zip(fits, earlier, strict=True)])
-        change = np.abs(moved) / np.sqrt(_variances(forms))
+        change = np.abs(moved) / np.sqrt(np.concatenate(forms))
         if np.max(np.append(change, np.abs(np.log(mode.v[hyper] / before.v[hyper])))) < _SETTLED:
             return problem, mode, True
     return problem, mode, False

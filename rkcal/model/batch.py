@@ -6,6 +6,7 @@ Every array has an entry for each v along its first axis. Vectors lie along the 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -14,23 +15,27 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
 from rkcal.model.constraints import LinearConstraint
-from rkcal.model.covariance import BlockCovariance
+from rkcal.model.covariance import BlockCovariance, DenseBlock, StructuredBlock
 from rkcal.model.discrepancy import Process
 from rkcal.model.layout import spans
 from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.problem import Block, Output, Problem
+from rkcal.model.structured import NoStructure, Structure
 from rkcal.solvers import Solver
 
 CovarianceOfF = Callable[[Array], Array]  # from one v
 
 _BATCH_NUMBERS = 2_000_000  # in the largest array of a batch
+_STRUCTURE_WIDTH = 32  # numbers for each site, in a structure's largest array
+_THREADED_SITES = 5_000  # with fewer, a structure's loops are too short to hide the GIL
 _WORTH_THREADS = 200_000  # entries of a batch's matrices: fewer take less time than starting a thread
 
 
 def batches(problem: Problem, count: int, vectors: int = 1, least: int = 1) -> Iterator[slice]:
     """Split `count` values of v so that memory stays bounded, if so many stacked `vectors` go with each."""
     side = max([problem.matrix_size, *(len(process.points) for process in problem.processes.values())])
-    size = max(_BATCH_NUMBERS // max(side**2, vectors * problem.stacking.size), least)
+    width = _STRUCTURE_WIDTH if problem.structure is Structure.ALWAYS else side
+    size = max(_BATCH_NUMBERS // max(side * width, vectors * problem.stacking.size), least)
     return (slice(start, start + size) for start in range(0, count, size))
 
 
@@ -78,24 +83,27 @@ class _Diagonal(_BlockBatch):
 
 
 class _InTurn(_BlockBatch):
-    """The NumPy form, for one v after another."""
+    """The NumPy form, for one v after another. `build` takes its number, and may raise `NoStructure`."""
 
-    def __init__(
-        self, problem: Problem, block: Block, v: Array, f_covariance: CovarianceOfF, values: Array
-    ) -> None:
-        self.log_normaliser = np.full(len(v), -np.inf)
-        self.geomeans = np.ones((len(v), len(block.outputs)))
-        self.solvers = {}
-        for m, one in enumerate(v):
+    def __init__(self, build: Callable[[int], BlockCovariance], count: int, outputs: int, cores: int) -> None:
+        self.log_normaliser = np.full(count, -np.inf)
+        self.geomeans = np.ones((count, outputs))
+        self.solvers: dict[int, Solver] = {}
+
+        def add(m: int) -> None:
             try:
-                covariance = BlockCovariance(
-                    problem, block, one, f_covariance(one), False, values[m] if values.size else values
-                )
+                with np.errstate(all="ignore"):  # each thread has its own setting
+                    covariance = build(m)
+            except NoStructure:
+                raise
             except np.linalg.LinAlgError:
-                continue
+                return
             self.solvers[m] = covariance.solver
             self.log_normaliser[m] = covariance.log_normaliser
             self.geomeans[m] = covariance.geomeans
+
+        with ThreadPoolExecutor(cores) as threads:
+            list((threads.map if cores > 1 else map)(add, range(count)))
 
     def _each(self, vectors: Array, apply: Callable[[Solver, Array], Array]) -> Array:
         for m, solver in self.solvers.items():
@@ -230,9 +238,20 @@ def _quickest(
 ) -> _BlockBatch:
     if not (problem.processes or problem.coupled) and block.outputs[0].noise.independent:
         return _Diagonal(block.outputs[0], v, values)
+    levels = values if values.size else [NO_LEVEL] * len(v)
+    if problem.structure:
+        with suppress(NoStructure):
+            threads = cores if len(block.stacked) > _THREADED_SITES else 1
+            return _InTurn(
+                lambda m: StructuredBlock(problem, block, v[m], False, levels[m]), len(v), 1, threads
+            )
     if is_compilable(problem):
         return _Compiled(problem, block, v, f_covariance, values, cores)
-    return _InTurn(problem, block, v, f_covariance, values)
+
+    def dense(m: int) -> BlockCovariance:
+        return DenseBlock(problem, block, v[m], f_covariance(v[m]), False, levels[m])
+
+    return _InTurn(dense, len(v), len(block.outputs), cores=1)
 
 
 class _Trend(NamedTuple):

@@ -1,15 +1,17 @@
 """The discrepancy's covariance at unit amplitude. KOH and RK-KOH differ only in the scaling s(x)."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rkcal.core import Array, Index, Mask
 from rkcal.core.chat import c_hat
 from rkcal.core.kernels import LOG_HUGE, Kernel, log_theta_gradient, squared_distances
-from rkcal.model.constraints import AtNewPoints, Constraint
+from rkcal.model.constraints import AtNewPoints, Constrained, Constraint
+from rkcal.solvers.dense import normal_draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,42 +51,71 @@ class Process:
         return replace(self, points=points, n_sites=len(sites), site_of_value=site_of_value)
 
 
-class _StationaryScaling:
-    """s(x) = 1. `K` is the covariance on all the process's points, before any constraint."""
+class Scaling(NamedTuple):
+    """s(x) = r(x)ᵀĉ, over its geometric mean on the sites. Without `weights`, s(x) = 1."""
 
-    geomean = 1.0
+    weights: Array  # ĉ
+    geomean: float
+    sd: Array  # 1/s(x) on the process's points
+
+    @classmethod
+    def stationary(cls, process: Process) -> Self:
+        return cls(np.empty(0), 1.0, np.ones(len(process.points)))
+
+    @classmethod
+    def rational(cls, weights: Array, s: Array) -> Self:
+        """`s` is r(x)ᵀĉ on the sites, and then on any nodes."""
+        on_sites = s[: len(weights)]
+        geomean = float(np.exp(np.log(on_sites).mean()))
+        # Without this floor, nodes in a gap of the design would take all of the quadrature's weight.
+        return cls(weights, geomean, geomean / np.maximum(s, on_sites.min()))
+
+    def towards(self, process: Process, d2: Array) -> tuple[Array, Array]:
+        """From squared distances as (point, new): the covariance with the new points, and their sds."""
+        n = len(self.weights)
+        if not n:
+            return process.kernel.value(d2), np.ones(d2.shape[1])
+        # r(x) underflows far from the data, but r(x)/s(x) does not, so work with r over its largest element.
+        log_r = process.kernel.log(d2)
+        log_peak = log_r[:n].max(axis=0)
+        log_r -= log_peak
+        cross = np.exp(np.minimum(log_r, LOG_HUGE, out=log_r), out=log_r)
+        s_over_peak = self.weights @ cross[:n]
+        sd = self.geomean / s_over_peak * np.exp(np.minimum(-log_peak, LOG_HUGE))
+        cross *= self.geomean / s_over_peak
+        if process.floor:
+            largest_sd = self.sd.max() / process.floor
+            cross *= np.minimum(largest_sd * np.exp(log_peak) * s_over_peak / self.geomean, 1)
+            sd = np.minimum(sd, largest_sd)
+        cross *= self.sd[:, None]
+        return cross, sd
+
+
+class _StationaryMatrix:
+    """`K` is the covariance on all the process's points, before any constraint."""
 
     def __init__(self, process: Process, R: Array) -> None:
-        self.process = process
+        self.scaling = Scaling.stationary(process)
         self.K = R
 
     def pullback(self, K_bar: Array) -> Array:
         """The gradient with respect to R, given that with respect to `K`."""
         return K_bar
 
-    def towards(self, d2: Array) -> tuple[Array, Array]:
-        """From squared distances as (point, new): the covariance with the new points, and their sds."""
-        return self.process.kernel.value(d2), np.ones(d2.shape[1])
 
-
-class _RationalScaling(_StationaryScaling):
-    """s(x) = r(x)ᵀĉ, over its geometric mean on the sites."""
-
+class _RationalMatrix(_StationaryMatrix):
     def __init__(self, process: Process, R: Array) -> None:
         n = process.n_sites
         self.R = R
         self.weights = c_hat(np.ascontiguousarray(R[:n, :n]))
         self.s = R[:, :n] @ self.weights.c
-        self.geomean = float(np.exp(np.log(self.s[:n]).mean()))
-        # Without this floor, nodes in a gap of the design would take all of the quadrature's weight.
-        self.sd = self.geomean / np.maximum(self.s, self.s[:n].min())
-        K = R * self.sd
-        K *= self.sd[:, None]
-        super().__init__(process, K)
+        self.scaling = Scaling.rational(self.weights.c, self.s)
+        self.K = R * self.scaling.sd
+        self.K *= self.scaling.sd[:, None]
 
     def pullback(self, K_bar: Array) -> Array:
-        n, R, s = self.process.n_sites, self.R, self.s
-        R_bar = K_bar * self.sd * self.sd[:, None]
+        n, R, s, sd = len(self.weights.c), self.R, self.s, self.scaling.sd
+        R_bar = K_bar * sd * sd[:, None]
         log_s_bar = -2 * np.einsum("ij,ij->i", R_bar, R)
         floored = s < s[:n].min()
         log_s_bar[s[:n].argmin()] += log_s_bar[floored].sum()
@@ -96,41 +127,51 @@ class _RationalScaling(_StationaryScaling):
         R_bar[:n, :n] += left @ right.T
         return R_bar
 
-    def towards(self, d2: Array) -> tuple[Array, Array]:
-        n = self.process.n_sites
-        # r(x) underflows far from the data, but r(x)/s(x) does not, so work with r over its largest element.
-        log_r = self.process.kernel.log(d2)
-        log_peak = log_r[:n].max(axis=0)
-        log_r -= log_peak
-        cross = np.exp(np.minimum(log_r, LOG_HUGE, out=log_r), out=log_r)
-        s_over_peak = self.weights.c @ cross[:n]
-        sd = self.geomean / s_over_peak * np.exp(np.minimum(-log_peak, LOG_HUGE))
-        cross *= self.geomean / s_over_peak
-        if self.process.floor:
-            largest_sd = self.sd.max() / self.process.floor
-            cross *= np.minimum(largest_sd * np.exp(log_peak) * s_over_peak / self.geomean, 1)
-            sd = np.minimum(sd, largest_sd)
-        cross *= self.sd[:, None]
-        return cross, sd
+
+class Discrepancy(ABC):
+    """A process at one θ. The rational form is divided by its geometric mean on the sites: ν = τ · `geomean`."""
+
+    process: Process
+    theta: Array
+    scaling: Scaling
+    _constrained = Constrained(np.empty((0, 0)))
+
+    @property
+    def geomean(self) -> float:
+        return self.scaling.geomean
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Its values, from the prior."""
+
+    def towards(self, new: Array, joint: bool = False) -> AtNewPoints:
+        """The covariance of the sites with new points, and the points' own variances (or `joint` matrix)."""
+        process, theta = self.process, self.theta
+        cross, sd = self.scaling.towards(process, process.squared_distances(process.points, new, theta))
+        own = sd**2
+        if joint:
+            own = process.kernel.value(process.squared_distances(new, new, theta)) * sd * sd[:, None]
+        cross, own = self._constrained.extend(AtNewPoints(cross, own))
+        return AtNewPoints(cross[process.site_of_value] if process.shares_sites else cross, own)
 
 
-class ProcessCovariance:
-    """A process at one θ: its matrix `K` on the sites, that matrix's gradient, and its extension to new points.
-
-    The rational form is divided by its geometric mean on the sites, so that ν = τ · `geomean`.
-    """
+class ProcessCovariance(Discrepancy):
+    """As a dense matrix `K` on the sites, with that matrix's gradient."""
 
     def __init__(self, process: Process, theta: Array) -> None:
         self.process = process
         self.theta = theta
         self.R = process.kernel.value(process.squared_distances(process.points, process.points, theta))
         self.R[np.diag_indices(len(self.R))] += process.nugget
-        self._scaling = (_RationalScaling if process.rational else _StationaryScaling)(process, self.R)
-        self._constrained = process.constraint.apply(self._scaling.K, process.n_sites)
+        self._matrix = (_RationalMatrix if process.rational else _StationaryMatrix)(process, self.R)
+        self.scaling = self._matrix.scaling
+        self._constrained = process.constraint.apply(self._matrix.K, process.n_sites)
         self.K = self._constrained.K
         if process.shares_sites:
             self.K = self.K[np.ix_(process.site_of_value, process.site_of_value)]
-        self.geomean = self._scaling.geomean
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return normal_draws(self.K, self.K.diagonal(), rng)
 
     def pullback(self, K_bar: Array) -> Array:
         """The gradient with respect to log θ, given the symmetric one with respect to `K`."""
@@ -138,7 +179,7 @@ class ProcessCovariance:
         if self.process.shares_sites:
             membership = np.eye(self.process.n_sites)[self.process.site_of_value]
             K_bar = membership.T @ K_bar @ membership
-        R_bar = self._scaling.pullback(self._constrained.pullback(K_bar))
+        R_bar = self._matrix.pullback(self._constrained.pullback(K_bar))
         d2_bar = R_bar * self.process.kernel.slope(
             self.process.squared_distances(points, points, self.theta), self.R
         )
@@ -146,19 +187,3 @@ class ProcessCovariance:
         for j in np.flatnonzero(self.process.categorical):
             gradient[j] = -2 * d2_bar[points[:, j, None] != points[:, j]].sum() / self.theta[j] ** 2
         return gradient
-
-    def towards(self, new: Array, joint: bool = False) -> AtNewPoints:
-        """The covariance of the sites with new points, and the points' own variances (or `joint` matrix)."""
-        cross, sd = self._scaling.towards(
-            self.process.squared_distances(self.process.points, new, self.theta)
-        )
-        if joint:
-            own = (
-                self.process.kernel.value(self.process.squared_distances(new, new, self.theta))
-                * sd
-                * sd[:, None]
-            )
-        else:
-            own = sd**2
-        cross, own = self._constrained.extend(AtNewPoints(cross, own))
-        return AtNewPoints(cross[self.process.site_of_value] if self.process.shares_sites else cross, own)

@@ -19,11 +19,13 @@ from rkcal.model.layout import Layout, OutputIndices, Stacking, spans
 from rkcal.model.measurements import Measurements
 from rkcal.model.noise.by_level import NoiseByLevel
 from rkcal.model.noise.interface import NO_LEVEL, Noise
+from rkcal.model.structured import Structure, is_extensible
 from rkcal.model.trend import Trend
 from rkcal.priors.groups import Scale
 from rkcal.priors.joint import Joint
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.interface import NO_COVARIANCE, Probes, Response, Simulator
+from rkcal.solvers.choice import FEW_SITES
 
 _EXACT_DATA_SD = 1e-4  # of an output's sd: it stands for the noise of data that have none
 
@@ -216,6 +218,21 @@ class Problem:
         dense = self.processes or self.coupled or not all(noise.independent for noise in self.noises)
         return max(len(block.stacked) for block in self.blocks) if dense else 0
 
+    @cached_property
+    def structure(self) -> Structure:
+        """That which all the outputs have, if there are enough sites for it to matter."""
+        if self.coupled or self.matrix_size <= FEW_SITES:
+            return Structure.NEVER
+        return min(
+            Structure.of(self.processes.get(one.column), one.noise, self.sites) for one in self.outputs
+        )
+
+    @property
+    def extends_cheaply(self) -> bool:
+        """Whether predictions need no matrix between the sites and the new rows."""
+        always = self.structure is Structure.ALWAYS
+        return not self.processes or (always and all(map(is_extensible, self.processes.values())))
+
     @property
     def inputs(self) -> list[str]:
         """The names of the inputs that the discrepancy varies with."""
@@ -284,8 +301,7 @@ class Problem:
         """The distinct `etas`, with the noise that the parameters `v` give."""
         noise_sd = np.full(self.stacking.size, np.nan)
         for output in self.outputs:
-            covariance = output.noise.working_form(v[output.indices.noise]).covariance
-            sd = np.sqrt(covariance if covariance.ndim == 1 else covariance.diagonal())
+            sd = np.sqrt(output.noise.working_form(v[output.indices.noise]).variances)
             noise_sd[output.stacked] = np.where(sd > 0, sd, _EXACT_DATA_SD * output.measured.scale)
         measured = by_output([one.inverse for one in self.transforms], self.means)
         noise_sd /= by_output([one.slope for one in self.transforms], measured)

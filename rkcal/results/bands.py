@@ -12,7 +12,7 @@ from rkcal.core.transforms import IDENTITY, Transform
 from rkcal.inference.posterior import Posterior, Reweighted, Sampled
 from rkcal.model.noise.interface import NO_LEVEL, Predictive
 from rkcal.model.problem import Output
-from rkcal.results.prediction import COMPONENTS, Mixture, Predictor
+from rkcal.results.prediction import COMPONENTS, Mixture, Predictor, components
 from rkcal.results.requests import Request
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
     # New levels get batches of their own, so that they change nothing at the known ones.
     kinds = request.levels.need_new_eta(request.rows[cases]) + 2 * request.draws_sigma(cases)
     many = isinstance(posterior, Sampled | Reweighted) or problem.latent or kinds.any()
-    components = COMPONENTS if many else 1
-    width = max(components, len(problem.sites.rows) if problem.processes else 1)
+    count = COMPONENTS if kinds.any() or problem.latent else components(problem, request.of)
+    width = max(count if many else 1, 1 if problem.extends_cheaply else len(problem.sites.rows))
     batch = max(_BATCH_VALUES // (width * n_outputs), _LEAST_BATCH)
     summaries = np.empty((len(_labelled.STATISTICS), len(cases), n_outputs))
     alike = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
@@ -98,7 +98,7 @@ def joint_draws(
 
     problem = posterior.problem
     rows, row_of_point = np.unique(request.rows, axis=0, return_inverse=True)
-    correlated = problem.simulator.uncertain or (problem.processes and request.of != "model")
+    correlated = problem.simulator.uncertain or (not problem.extends_cheaply and request.of != "model")
     if correlated and len(rows) > MOST_JOINT:
         raise ValueError(f"draw is limited to {MOST_JOINT:,} distinct points. Use fewer, or predict.")
     chosen = rng.choice(len(posterior.flat), size, replace=size > len(posterior.flat))

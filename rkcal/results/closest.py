@@ -18,10 +18,11 @@ from rkcal.model.problem import Problem
 from rkcal.results.bands import MOST_JOINT
 from rkcal.results.consistency import doubts_at_new_rows, same_f
 from rkcal.results.nearest import Nearest, nearest
-from rkcal.results.prediction import Predictor, semidefinite_factor
+from rkcal.results.prediction import Predictor
 from rkcal.results.projection import WeightedF
 from rkcal.results.region import Region, on_rows, on_sites, over_range
 from rkcal.samplers.convergence import Convergence
+from rkcal.solvers.dense import semidefinite_factor
 
 _MOST_DRAWS = 4000  # longer chains are thinned
 _HINTS = 4  # draws of η from which the search also starts

@@ -190,10 +190,10 @@ class HeldOutBlocks:
             parts: dict[int, list[Array]] = {block: [] for block in members}
             weighted, included = np.empty((2, len(draws), len(own)))
             for k, (at, level) in enumerate(places):
-                covariance = BlockCovariance(problem, outputs, at, problem.f_covariance(at), False, level)
+                covariance = BlockCovariance.at(problem, outputs, at, problem.f_covariance(at), False, level)
                 precision, served = covariance.solver.solve(np.eye(len(own))), slice(None) if is_fit else k
                 weighted[served] = residuals[served][..., own] @ precision
-                included[served] = np.concatenate([_diagonal(one.covariance) for one in covariance.noises])
+                included[served] = np.concatenate([one.variances for one in covariance.noises])
                 for block, cells in members.items():
                     parts[block].append(precision[cells[:, None], cells])
             for block, cells in members.items():
@@ -215,10 +215,6 @@ def _variances(output: Output, v: Array, level: Array) -> Array:
     if not output.noise.independent:
         return np.zeros(shape)
     return output.noise.working_forms(*_by_trial(output, v, level)).covariance.reshape(shape)
-
-
-def _diagonal(covariance: Array) -> Array:
-    return covariance if covariance.ndim == 1 else covariance.diagonal()
 
 
 def _cells(output: Output, block_of_row: Index) -> tuple[Index, Index]:

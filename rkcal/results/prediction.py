@@ -1,26 +1,37 @@
 """Condition on the data, and carry the posterior to any rows of x."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag
 
 from rkcal._feedback import tracked, warn
 from rkcal.core import Array, Index
 from rkcal.inference.posterior import Approximate, Posterior, Reweighted
-from rkcal.model.covariance import BlockCovariance, Whitener
+from rkcal.model.covariance import BlockCovariance, StructuredBlock, Whitener
 from rkcal.model.layout import Stacking
 from rkcal.model.noise.interface import NO_LEVEL
+from rkcal.model.problem import Problem
+from rkcal.model.structured import Extension, NoStructure, Structure
 from rkcal.results.new_levels import NewLevels
 from rkcal.results.passes import quickest
 from rkcal.simulators.absent import NoSimulator
 from rkcal.simulators.differences import Differences
+from rkcal.solvers.dense import normal_draws
 
 COMPONENTS = 640  # posterior draws in a predictive mixture
 
+_FEWEST_COMPONENTS, _CONDITIONED_VALUES = 128, 2_000_000
 _HOPELESS = 100  # if f fails on the new rows for so many draws in a row from the start, it is no chance
-_ROUNDING = 1e-13  # of a conditional covariance, as a share of the prior's variances
+
+
+def components(problem: Problem, of: str) -> int:
+    """On a long series, fewer draws are conditioned on the data. Those then pin reality down, whatever η is."""
+    if of == "model" or not problem.processes or problem.structure is not Structure.ALWAYS:
+        return COMPONENTS
+    return int(np.clip(_CONDITIONED_VALUES // problem.stacking.size, _FEWEST_COMPONENTS, COMPONENTS))
 
 
 class Mixture(NamedTuple):
@@ -125,7 +136,7 @@ class Predictor:
     def _representative(self) -> tuple[Index, Array]:
         """Draws at even quantiles of the first free parameter, which beat as many random ones; and their v."""
         order = np.argsort(self.posterior.flat[:, self.problem.layout.free[0]], kind="stable")
-        count = min(COMPONENTS, len(order))
+        count = min(components(self.problem, self.of), len(order))
         chosen = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
         return chosen, self.levels.stratified(self.posterior.flat[chosen])
 
@@ -213,6 +224,12 @@ class Predictor:
         """
         variance = np.zeros(self.stacking.size)
         for covariance in whitener.blocks:
+            extension = self._extension(covariance)
+            if extension is not None:
+                stacked = self.stacking.whole(covariance.block.outputs[0].column)
+                mean[stacked] += extension.shift(covariance.solver.solve(residual[covariance.block.stacked]))
+                variance[stacked] = extension.variances()
+                continue
             shared = self._shared(covariance, joint=False)
             variance[shared.stacked] = shared.own
             if shared.cross.size:
@@ -228,6 +245,14 @@ class Predictor:
     ) -> None:
         """As `_condition`, but add a joint draw of what is left to each column of `mean`."""
         for covariance in whitener.blocks:
+            extension = self._extension(covariance)
+            if extension is not None:  # Matheron's rule: draw from the prior, and condition on what is left
+                on_data, on_rows = extension.prior_draws(mean.shape[1:], rng)
+                solved = covariance.solver.solve(residual[covariance.block.stacked] - on_data)
+                mean[self.stacking.whole(covariance.block.outputs[0].column)] += on_rows + extension.shift(
+                    solved
+                )
+                continue
             shared = self._shared(covariance, joint=True)
             remaining = shared.own
             if shared.cross.size:
@@ -237,8 +262,14 @@ class Predictor:
                 mean[shared.stacked] += shift
                 remaining = shared.own - explained.T @ explained
             if shared.own.any():
-                factor = semidefinite_factor(remaining, shared.own.diagonal())
-                mean[shared.stacked] += factor @ rng.standard_normal((factor.shape[1], *mean.shape[1:]))
+                mean[shared.stacked] += normal_draws(remaining, shared.own.diagonal(), rng, mean.shape[1:])
+
+    def _extension(self, covariance: BlockCovariance) -> Extension | None:
+        """The quick way to the new rows, if the discrepancy is wanted and has a structure."""
+        if self.with_discrepancy and covariance.discrepancies and isinstance(covariance, StructuredBlock):
+            with suppress(NoStructure):
+                return Extension(covariance.covariance, self.problem.sites.scaled(self.rows))
+        return None
 
     def _shared(self, covariance: BlockCovariance, joint: bool) -> _Shared:
         problem, block, v = self.problem, covariance.block, covariance.v
@@ -274,10 +305,3 @@ class Predictor:
             row, x = self.rows[missing][0], self.levels.x
             where = row.tolist() if x is None else x.describe(row)
             warn(f"f returned NaN or inf at x = {where}, so there is no prediction there.")
-
-
-def semidefinite_factor(covariance: Array, prior_variances: Array) -> Array:
-    """A factor, with as few columns as will do, of a covariance that rounding may have left indefinite."""
-    scale = np.sqrt(np.maximum(prior_variances, 1e-300))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], tol=_ROUNDING, lower=True)
-    return np.tril(factor)[np.argsort(pivots), :rank] * scale[:, None]

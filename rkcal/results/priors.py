@@ -9,7 +9,7 @@ from rkcal.core import Array
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 from rkcal.model.variables import to_user_basis
-from rkcal.results.prediction import semidefinite_factor
+from rkcal.solvers.dense import normal_draws
 
 _TRIES_PER_DRAW = 20  # f may fail, and a cut prior rejects draws
 
@@ -56,18 +56,15 @@ def _require_proper(problem: Problem) -> None:
 
 
 def _prior_draw(problem: Problem, v: Array, values: Array, rng: np.random.Generator) -> PriorDraws:
-    def normal(covariance: Array) -> Array:
-        factor = semidefinite_factor(covariance, covariance.diagonal())
-        return factor @ rng.standard_normal(factor.shape[1])
-
     reality = values + problem.trend_at(problem.basis, v)
     if problem.simulator.uncertain:
-        reality += normal(problem.response.covariance(v[problem.layout.eta]))
+        of_f = problem.response.covariance(v[problem.layout.eta])
+        reality += normal_draws(of_f, of_f.diagonal(), rng)
     whitener = Whitener(problem, v, integrate=False)
     for covariance in whitener.blocks:
         for column, discrepancy in covariance.discrepancies.items():
             output = problem.outputs[column]
-            reality[output.stacked] += normal(v[output.indices.tau] ** 2 * discrepancy.K)
+            reality[output.stacked] += v[output.indices.tau] * discrepancy.draw(rng)
     return PriorDraws(v, np.array(whitener.geomeans), reality)
 
 

@@ -6,7 +6,6 @@ import pytest
 from problems import X, Y
 
 import rkcal
-from rkcal.inference import budget
 
 
 def spoiled(values, row, bad):
@@ -82,12 +81,21 @@ def test_bad_predictions_are_refused(options, message):
 
 
 @problems.misses_the_shape
-def test_too_many_sites_are_refused_at_once():
-    x = np.linspace(0, 1, budget.MOST_SITES["fit"] + 1)
-    model = rkcal.Calibration(problems.line, x, 2 * x + np.sin(999 * x), (0, 8))
-    for path, limit in budget.MOST_SITES.items():
+@pytest.mark.parametrize(
+    ("options", "limits"),
+    [
+        ({}, {"fit": 250_000, "sample": 50_000}),
+        ({"kernel": "rational_quadratic"}, {"fit": 50_000, "sample": 2_000}),
+        ({"constraint": "scaled"}, {"fit": 12_000, "sample": 2_000}),
+    ],
+)
+def test_too_many_sites_are_refused_at_once(options, limits):
+    x = np.linspace(0, 1, limits["fit"] + 1)
+    model = rkcal.Calibration(problems.line, x, 2 * x + np.sin(999 * x), (0, 8), **options)
+    for path, limit in limits.items():
         with pytest.raises(ValueError, match=f"limited to {limit:,} distinct sites"):
             getattr(model, path)()
+    model = model.replace(x=x[:12_001] / x[12_000], y=2 * x[:12_001] / x[12_000], constraint=None, sigma=1.0)
     assert model.replace(discrepancy=None).fit().eta[0] == pytest.approx(2, abs=0.01)
 
 

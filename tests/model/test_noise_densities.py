@@ -255,7 +255,7 @@ def test_the_gradient_that_fit_follows(name):
     v_bar = np.zeros(len(v))
     for covariance in Whitener(problem, v).blocks:
         alpha = covariance.solver.solve(residual[covariance.block.stacked])[:, None]
-        covariance.pullback(covariance.gls.gradient(alpha, alpha), v_bar)
+        covariance.pullback(*covariance.gls.with_trend(alpha, alpha), v_bar)
     expected = dense.gradient(log_likelihood, np.log(v[hyper]), 1e-5)
     np.testing.assert_allclose((v_bar * v)[hyper], expected, rtol=1e-4, atol=1e-6)
 

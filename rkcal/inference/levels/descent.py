@@ -70,7 +70,7 @@ class LevelFitting(LeastSquaresProblem):
         weights = np.zeros(self.problem.stacking.size)
         for block in whitener.blocks:
             for output, noise in zip(block.block.outputs, block.noises, strict=True):
-                variances = noise.covariance if noise.covariance.ndim == 1 else noise.covariance.diagonal()
+                variances = noise.variances
                 weights[output.stacked] = 1 / (variances + block.v[output.indices.tau] ** 2)
         return weights
 

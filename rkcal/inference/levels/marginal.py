@@ -114,7 +114,7 @@ class LevelObjective:
             columns = np.column_stack([residual, np.sqrt(leverages)])
         for covariance in whitener.blocks:
             solved = covariance.solver.solve(columns[covariance.block.stacked])
-            covariance.pullback(covariance.solver.gradient(solved, solved), v_bar)
+            covariance.pullback(solved, solved, v_bar)
 
     def _log_hyperprior(self, v: Array, v_bar: Array) -> float:
         """That of the hyperparameters' logs. Its gradient is added to `v_bar`."""

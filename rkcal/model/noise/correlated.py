@@ -25,12 +25,12 @@ from rkcal.model.noise.request import ChosenNoise, NoiseRequest, OutputData
 from rkcal.model.quantities import in_unit_of
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
+from rkcal.solvers.state_space import LARGEST_EXPONENT, Autoregression
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
 _LENGTH_SD = 1.5  # of the default prior's log
-_LARGEST_EXPONENT = 200  # beyond it a correlation would be subnormal, and those are slow
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class DenseNoise(Noise, ABC):
     def row_errors(self, values: Array) -> RowErrors:
         first = np.sort(np.unique(self.measured.site_of_row, return_index=True)[1])
         site = self.measured.site_of_row[first]
-        sd = np.sqrt(self.working_form(values).covariance.diagonal())
+        sd = np.sqrt(self.working_form(values).variances)
         return RowErrors(self.measured.rows[first], self.site_means[site], sd[site])
 
 
@@ -159,16 +159,23 @@ class CorrelatedNoise(DenseNoise):
         series = self._series(self.measured.inputs)
         return (series[:, None] == series).astype(float) if series.any() else np.ones(())
 
-    def _correlation(self, length: float) -> Array:
-        return self._together * np.exp(-np.minimum(self._distances / length, _LARGEST_EXPONENT))
+    @cached_property
+    def _chain(self) -> tuple[Index, Array]:
+        """The sites in order of series and time, and the gap before each."""
+        gaps, position = self._gaps(self.measured.inputs)
+        return np.argsort(position), np.append(np.inf, gaps)
+
+    def is_markov(self, inputs: Index) -> bool:
+        one_series = bool(np.isfinite(self._chain[1][1:]).all())
+        return not len(inputs) or (one_series and np.array_equal(inputs, self.along))
 
     def working_form(self, values: Array, level: Array = NO_LEVEL) -> WorkingForm:
-        sigma, length = values
-        return WorkingForm(sigma**2 * self._correlation(length), 0.0)
+        (sigma, length), (order, gaps) = values, self._chain
+        return WorkingForm(Autoregression(sigma, order, np.minimum(gaps / length, LARGEST_EXPONENT)), 0.0)
 
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
         sigma, length = values
-        weighted = covariance_bar * self._correlation(length)
+        weighted = covariance_bar * np.asarray(self.working_form(np.array([1.0, length])).covariance)
         return np.array(
             [2 * sigma * weighted.sum(), np.sum(weighted * self._distances) * (sigma / length) ** 2]
         )

@@ -12,10 +12,14 @@ from rkcal.core.mixture import centred_quantiles
 from rkcal.core.transforms import Transform
 from rkcal.model.measurements import Measurements
 from rkcal.priors.joint import Joint
+from rkcal.solvers.state_space import Autoregression
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
 
+NoiseCovariance = (
+    Array | Autoregression
+)  # a vector of variances where the errors are independent, else a matrix
 NO_LEVEL: Array = np.empty(0)  # in place of f's values: use those of the last `refined`
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, less their whole parts, spread most evenly
@@ -33,8 +37,12 @@ class NoiseParameter(NamedTuple):
 class WorkingForm(NamedTuple):
     """The noise as normal errors of the sites' means."""
 
-    covariance: Array  # a vector of variances where the errors are independent, else a matrix
+    covariance: NoiseCovariance
     within_sites: float  # the log density of the rows given their sites' means, up to a constant
+
+    @property
+    def variances(self) -> Array:
+        return np.asarray(self.covariance) if self.covariance.ndim == 1 else self.covariance.diagonal()
 
 
 class WorkingForms(NamedTuple):
@@ -144,6 +152,10 @@ class Noise(ABC):
     def working_forms(self, draws: Array, level: Array = NO_LEVEL) -> WorkingForms:
         """A noise overrides this for speed, or if it `uses_level`."""
         return WorkingForms(*map(np.array, zip(*map(self.working_form, draws), strict=True)))
+
+    def is_markov(self, inputs: Index) -> bool:
+        """Whether its working form is a vector, or an `Autoregression` that is in order of these columns of x."""
+        return self.independent
 
     @abstractmethod
     def pullback(self, values: Array, covariance_bar: Array) -> Array:
