@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,7 +17,7 @@ STATISTICS = ("mean", "sd", "lower", "upper")
 _RESERVED_NAMES = (*STATISTICS, "point", "output", "sample")  # an input of the same name would clash
 
 
-def coordinates(inputs: list[str], columns: Iterable[np.ndarray], outputs: list[str]) -> dict[str, object]:
+def coordinates(inputs: list[str], columns: Iterable[Any], outputs: list[str]) -> dict[str, object]:
     """xarray coordinates: each input's column along "point", and the outputs if there are several."""
     coords: dict[str, object] = {}
     if len(outputs) > 1:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rkcal._feedback import check_choice, check_count, check_fraction, check_seed, listing, warn
-from rkcal._tables import read_inputs, read_table
+from rkcal._tables import index_as_inputs, read_inputs, read_table
 from rkcal.inference.fitting import fit
 from rkcal.inference.posterior import Posterior
-from rkcal.model.arguments import Arguments, read_problem
+from rkcal.model.arguments import Arguments, needs_inputs, read_problem
 from rkcal.model.groups import requested_columns
 from rkcal.model.noise.request import NoiseRequest, Shared
 from rkcal.priors.groups import Per
@@ -54,13 +54,15 @@ class Calibration:
     f
         A function in NumPy or PyTensor, any other callable, an `Emulator`, or None for Bayesian kriging
         of `y`. It gets rows of `x` in the form that you gave, distinct and sorted, and returns one value
-        per row and output. A row's value must depend on that row alone.
+        per row and output. A row's value must depend on that row alone, unless `series=True`.
     x
         Inputs: an `(n,)` or `(n, p)` array, list, Series or DataFrame. Rows may repeat. None for an
         experiment without inputs, which needs `discrepancy=None`. A column may be a category: text,
-        booleans, or a category of pandas or Polars.
+        booleans, or a category of pandas or Polars. It may hold dates or durations, which f gets as you gave them.
+        With None, and a y that is indexed by those, that index is x if a discrepancy, correlated noise or
+        `series` needs one.
     y
-        Measurements: `(n,)`, or `(n, m)` or a DataFrame for several outputs, with NaN for gaps.
+        Measurements: `(n,)`, or `(n, m)` or a DataFrame for several outputs. NaN is a gap.
     eta
         The priors of f's parameters. A dict calls `f(x, **values)`; a list calls `f(x, eta)` with a
         vector; one prior calls `f(x, eta)` with that prior's shape. `rkcal.per` and `rkcal.pooled` give a
@@ -79,6 +81,7 @@ class Calibration:
     theta
         The prior of the discrepancy's length scale in each of the p inputs. By default
         LogNormal(log(0.5 √p · range), 1), and LogNormal(0, 1) for a category, which does not count in p.
+        For dates and durations it is in days, and its prior may be given in durations.
     tau
         The prior of the discrepancy's typical size, or a dict by output. By default HalfNormal(sd(y)).
     sigma
@@ -99,8 +102,11 @@ class Calibration:
         Away from the data, RK-KOH's s(x) is held above this share of its least value at the data, which bounds
         the band there. It changes no posterior. 0 gives the paper's form, whose band grows without limit.
     discrepancy_inputs
-        The columns of `x` that the discrepancy, and a linear trend, vary with. By default all. The others go to
-        f alone.
+        The columns of `x` that the discrepancy, and a linear trend, vary with. By default all, or the first in a
+        series. The others go to f alone.
+    series
+        Whether f steps through the rows, as a simulator that is driven by rain or a heater does. It then always
+        gets the whole table in the given order, with its gaps and repeats, and `predict(x)` hands it the whole of x.
     """
 
     def __init__(
@@ -124,12 +130,21 @@ class Calibration:
         censored: Any = None,
         floor: float = 0.5,
         discrepancy_inputs: Any = None,
+        series: bool = False,
     ) -> None:
         parameters = read_eta(_private(eta))  # once, and not at every `replace`
+        series = bool(series) if isinstance(series, np.bool_) else series
+        requested = requested_columns(parameters, sigma)
+        inputs = None if x is None else read_inputs(x, "x", requested)
+        measurements = read_table(y, "y")
+        if x is None and needs_inputs(discrepancy, noise, series):
+            index = index_as_inputs(measurements)
+            inputs = None if index is None else read_inputs(index, "x", requested)
+        self._x_is_index = x is None and inputs is not None
         self._arguments = Arguments(
             f=f,
-            x=None if x is None else read_inputs(x, "x", requested_columns(parameters, sigma)),
-            y=read_table(y, "y"),
+            x=inputs,
+            y=measurements,
             eta=None if eta is None else parameters,
             discrepancy=discrepancy,
             constraint=constraint,
@@ -145,6 +160,7 @@ class Calibration:
             censored=_private(censored),
             floor=floor,
             discrepancy_inputs=_private(discrepancy_inputs),
+            series=series,
         )
         self._problem = read_problem(self._arguments)
 
@@ -154,7 +170,12 @@ class Calibration:
         unknown = [repr(name) for name in arguments if name not in known]
         if unknown:
             raise TypeError(f"replace got {listing(unknown)}. Choose from {listing(known, len(known))}.")
-        return Calibration(**self._arguments._asdict() | arguments)
+        follows_index = self._x_is_index and "x" not in arguments
+        if follows_index and "y" in arguments:
+            arguments["x"] = index_as_inputs(read_table(arguments["y"], "y"))
+        model = Calibration(**self._arguments._asdict() | arguments)
+        model._x_is_index |= follows_index
+        return model
 
     def fit(self, *, hyperpriors: bool = True, progressbar: bool = True) -> Result:
         """Calibrate by empirical Bayes: a global search over η, with nothing to compile.

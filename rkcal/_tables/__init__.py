@@ -5,7 +5,15 @@ Throughout, `name` is how messages refer to the user's argument, such as "x" or 
 
 from rkcal._tables.containers import column_labels, select_columns
 from rkcal._tables.pairing import pair_rows
-from rkcal._tables.reading import read_inputs, read_table
+from rkcal._tables.reading import index_as_inputs, read_inputs, read_table
 from rkcal._tables.table import Table
 
-__all__ = ["Table", "column_labels", "pair_rows", "read_inputs", "read_table", "select_columns"]
+__all__ = [
+    "Table",
+    "column_labels",
+    "index_as_inputs",
+    "pair_rows",
+    "read_inputs",
+    "read_table",
+    "select_columns",
+]

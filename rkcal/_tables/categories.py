@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
+from rkcal._tables.times import refuse_times_as_text
 from rkcal._tables.wrappers import Amount, Gap, as_entries
 from rkcal.core import Array, Index
 
@@ -172,7 +173,7 @@ def read_category(
 ) -> tuple[Category, Array] | None:
     """The category and each row's code, which is NaN where the label is missing; None for a column of numbers.
 
-    Raises `ValueError` for text that may be numbers, and for labels that seem to be one level spelt two ways.
+    Raises `ValueError` for text that may be numbers or dates, and for labels that seem to be one level spelt two ways.
     """
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not requested and not declared and column.dtype.kind in "iufcmM":
@@ -188,6 +189,7 @@ def read_category(
     if declared and not requested and len(distinct) == len(entries) > 2 and Category.of(distinct).numeric:
         return None  # numbers that never repeat are no levels, whatever type holds them
     if not (declared or requested):
+        refuse_times_as_text(distinct, title)
         _refuse_numbers_as_text(distinct, entries, title, index)
     refuse_near_twins(distinct, title)
     if declared:

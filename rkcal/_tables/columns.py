@@ -1,6 +1,5 @@
 """One column of the user's data as floats, with a record of what else it was."""
 
-import datetime
 import decimal
 import numbers
 from typing import NamedTuple, Self
@@ -9,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from rkcal._tables.categories import Category
+from rkcal._tables.clocks import Clock, Times
+from rkcal._tables.times import TIME_TYPES, read_times, refuse_times_as_text
 from rkcal._tables.units import Unit, converted
 from rkcal._tables.wrappers import Amount, Gap, as_entries, is_wrapped
 from rkcal.core import Array, Mask
 
 DTYPES = {"float": np.float64, "int": np.int64, "bool": np.bool_}  # by a column's own type
 
-_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
 _TYPE_OF_KIND = {"b": "bool", "i": "int", "u": "int", "f": "float"}  # by NumPy's letter for a dtype
 
 
@@ -25,12 +25,45 @@ class Column(NamedTuple):
     unit: Unit | None
     masked: Mask
     category: Category | None = None  # if the values are the codes of labels
+    clock: Clock | None = None  # if they are days
 
     @classmethod
     def of_labels(cls, category: Category, codes: Array) -> Self:
         whole = category.numeric and all(isinstance(label, int) for label in category.labels)
         own_type = "bool" if category.boolean else "int" if whole else "float"
         return cls(codes, own_type, None, np.zeros(len(codes), bool), category)
+
+    @classmethod
+    def of_times(cls, clock: Clock, times: Times) -> Self:
+        return cls(clock.days(times), "float", None, np.zeros(len(times), bool), clock=clock)
+
+
+def read_time_column(
+    column: pd.Series | np.ndarray, title: str, container: str, like: Clock | None = None
+) -> Column | None:
+    """Dates or durations as days; None for any other column. They must be of the kind of `like`, if it is given."""
+    found = read_times(column, title)
+    if found is None and like is None:
+        return None
+    if found is None:
+        assert like is not None
+        refuse_times_as_text(column.tolist(), title, may_be_labels=False)
+        raise TypeError(
+            f"{title} must hold {like.noun}, as it does in the data, but holds {column.tolist()[0]!r}. Convert it, as "
+            f"with pd.{'to_datetime' if like.dated else 'to_timedelta'}."
+        )
+    times, style = found
+    if times.isna().all():
+        raise ValueError(f"{title} has NaT (a missing value) in every row.")
+    clock = Clock.of(times, style._replace(container=container))
+    if like is not None:
+        if clock.noun != like.noun:
+            remedy = f".tz_localize({None if like.zone is None else str(like.zone)!r})"
+            advice = f" Convert them, as with {remedy}." if clock.dated and like.dated else ""
+            raise TypeError(f"{title} holds {clock.noun}, but in the data it holds {like.noun}.{advice}")
+        clock = like.following(times, style)
+        times = times.as_unit(clock.known.unit)
+    return Column.of_times(clock, times)
 
 
 def read_column(column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
@@ -89,7 +122,7 @@ def _common_type(types: set[type]) -> str:
 def _read_entry(item: object, title: str, index: pd.Index, row: int) -> float:
     if isinstance(item, float):
         return item
-    if isinstance(item, _TIME_TYPES):
+    if isinstance(item, TIME_TYPES):
         raise _time_error(title)
     if isinstance(item, complex | np.complexfloating):
         role = "outputs" if title == "y" or title.endswith(" of y") else "columns"
@@ -120,8 +153,8 @@ def _as_float(item: object) -> float:
 
 
 def _time_error(title: str) -> TypeError:
-    """The refusal of dates and times, whose unit only the user can choose."""
+    """The refusal of dates and times where only numbers can stand."""
     return TypeError(
-        f"{title} holds dates or times. Convert them to numbers in the unit that you mean, such as "
+        f"{title} holds dates or times, but must hold numbers. Convert them in the unit that you mean, such as "
         "(t - t.min()).dt.total_seconds()."
     )

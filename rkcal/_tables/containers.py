@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
+from rkcal._tables.times import TIME_TYPES, as_time_column, container_of
 from rkcal._tables.wrappers import as_entries, is_wrapped, library_of
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class Split(NamedTuple):
     labels: tuple[Hashable, ...] | None
     rows: RowLabels | None
     levels: tuple[Hashable, ...] | None = None  # as in `Table`
+    container: str = "array"  # of a lone column, as in `Style`
 
 
 def column_labels(data: object) -> list[Hashable] | None:
@@ -76,11 +78,13 @@ def position_among(column: object, names: list[str]) -> int | None:
 
 def as_rows(data: object, width: int) -> object:
     """A matrix of one row from a scalar, or from a value for each column; otherwise `data` as it is."""
+    if width == 1 and as_time_column(data) is not None:
+        return data
     try:
         entries = as_entries(data)
     except ValueError:  # `split_columns` says what is wrong
         return data
-    is_scalar = entries.ndim == 0 and (np.isscalar(data) or is_wrapped(data))
+    is_scalar = entries.ndim == 0 and (np.isscalar(data) or is_wrapped(data) or isinstance(data, TIME_TYPES))
     if is_scalar or (width > 1 and entries.shape == (width,)):
         return entries.reshape(1, -1)
     return data
@@ -91,7 +95,7 @@ def split_columns(data: object, name: str) -> Split:
     split = _split(data, name)
     if not split.columns or not len(split.columns[0]):
         raise ValueError(f"{name} is empty.")
-    return split
+    return split._replace(container=container_of(data)) if split.form == "vector" else split
 
 
 def _split(data: Any, name: str) -> Split:
@@ -104,6 +108,12 @@ def _split(data: Any, name: str) -> Split:
     if categorical is not None:
         label = getattr(data, "name", None)
         return Split([pd.Series(categorical)], "vector", (label,) if label else None, None)
+    times = as_time_column(data)
+    if times is not None:
+        label = getattr(data, "name", None)
+        return Split(
+            [pd.Series(times, dtype=times.dtype)], "vector", (label,) if label else None, _coordinate(data)
+        )
     return _split_array(data, name)
 
 
@@ -173,11 +183,12 @@ def _as_frame(data: Any, labels: list[Hashable], name: str) -> pd.DataFrame:
 
 
 def _as_column(data: Any) -> Any:
-    """A Series keeps its index, and a category its type. An array of no dimensions becomes a scalar."""
+    """A Series keeps its index, and a category or a time its type. An array of no dimensions becomes a scalar."""
     if isinstance(data, pd.Series):
         return data
-    if library_of(data) == "polars" and type(getattr(data, "dtype", None)).__name__ in ("Date", "Datetime"):
-        return pd.Series(data.to_list()).array  # NumPy would add a time of day, or drop the time zone
+    times = as_time_column(data)
+    if times is not None:
+        return times
     categorical = _as_categorical(data)
     return as_entries(data)[()] if categorical is None else categorical
 

@@ -8,8 +8,8 @@ import numpy as np
 from rkcal._tables.table import Table
 
 
-def pair_rows(*tables: Table) -> list[Table]:
-    """Check that tables describe the same rows, and drop the rows that are empty in all of them.
+def pair_rows(*tables: Table, keep_empty: bool = False) -> list[Table]:
+    """Check that tables describe the same rows, and drop the rows that are empty in all of them, unless told not to.
 
     The tables come back with one index: the user's, if any of them has it.
     """
@@ -27,7 +27,7 @@ def pair_rows(*tables: Table) -> list[Table]:
     empty = np.all([np.isnan(table.values).all(axis=1) for table in tables], axis=0)
     if empty.all():
         raise ValueError(f"Every row of {first.name} is empty.")
-    return [replace(table, index=reference.index).take(~empty) for table in tables]
+    return [replace(table, index=reference.index).take(~empty | keep_empty) for table in tables]
 
 
 def _check_same_rows(one: Table, other: Table) -> None:

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
 from rkcal._tables.categories import Category, labels_in
-from rkcal._tables.columns import DTYPES, Column, read_column
+from rkcal._tables.clocks import Clock
+from rkcal._tables.columns import DTYPES, Column, read_column, read_time_column
 from rkcal._tables.containers import (
     Split,
     as_rows,
@@ -37,10 +38,11 @@ class Table:
     indexed: bool  # whether the index is the user's own
     dimension: Hashable | None = None  # the xarray dimension that the index came from
     levels: tuple[Hashable, ...] | None = None  # the names of the labels' levels, if they were a MultiIndex
-    # The next three have an entry for each column. They may be left empty for plain floats.
+    # The next four have an entry for each column. They may be left empty for plain floats.
     own_categories: tuple[Category | None, ...] = ()
     own_types: tuple[str, ...] = ()  # "float", "int" or "bool"
     own_units: tuple[Unit | None, ...] = ()
+    own_clocks: tuple[Clock | None, ...] = ()
     masked: Mask | None = None  # the rows in which the user masked a value
 
     @classmethod
@@ -66,6 +68,7 @@ class Table:
             own_categories=tuple(column.category for column in columns),
             own_types=own_types,
             own_units=tuple(column.unit for column in columns),
+            own_clocks=tuple(column.clock for column in columns),
             masked=np.any([column.masked for column in columns], axis=0),
         )
 
@@ -86,6 +89,15 @@ class Table:
         """By column, for those that hold labels."""
         return {j: one for j, one in enumerate(self.own_categories) if one is not None}
 
+    @cached_property
+    def clocks(self) -> dict[int, Clock]:
+        """By column, for those that hold dates or durations. `times` and `days` of a clock convert either way."""
+        return {j: one for j, one in enumerate(self.own_clocks) if one is not None}
+
+    @property
+    def timed(self) -> Mask:
+        return np.isin(np.arange(self.values.shape[1]), list(self.clocks))
+
     @property
     def categorical(self) -> Mask:
         return np.isin(np.arange(self.values.shape[1]), list(self.categories))
@@ -99,16 +111,21 @@ class Table:
             )
         return found
 
-    def shown(self, values: Array) -> list[np.ndarray]:
-        """Each column of other rows as users know it: numbers, or labels."""
-        columns = list(values.T)
+    def shown(self, values: Array) -> list[Any]:
+        """Each column of other rows as users know it: numbers, labels or times."""
+        columns = list(values.T[: self.values.shape[1]])
         for j, category in self.categories.items():
             columns[j] = category.bare(columns[j]).to_numpy()
+        for j, clock in self.clocks.items():
+            columns[j] = clock.shown(columns[j])
         return columns
 
     def describe(self, row: Array) -> str:
         """One row for a message."""
-        return str([column.tolist()[0] for column in self.shown(row[None])])
+        entries = [column.tolist()[0] for column in self.shown(row[None])]
+        for j, clock in self.clocks.items():
+            entries[j] = clock.times(row[[j]]).astype(str)[0]
+        return str(entries)
 
     @property
     def column_names(self) -> tuple[Hashable, ...] | None:
@@ -131,7 +148,8 @@ class Table:
         typed = [
             j for j in typed if self.own_types[j] != "bool" or np.all(values[:, j] == (values[:, j] != 0))
         ]
-        labelled = {j: one for j, one in self.categories.items() if j in typed or not one.numeric}
+        categories = {j: one for j, one in self.categories.items() if j in typed or not one.numeric}
+        labelled: dict[int, Category | Clock] = {**categories, **self.clocks}
         dtypes = {j: DTYPES[self.own_types[j]] for j in typed if j not in labelled}
         if self.form == "pandas" and not (labelled or dtypes):
             return pd.DataFrame(np.array(values), columns=self._header.copy(), copy=False)
@@ -140,6 +158,8 @@ class Table:
                 j: labelled[j].for_pandas(column) if j in labelled else column.astype(dtypes.get(j, float))
                 for j, column in enumerate(values.T)
             }
+            for j in self.clocks:  # pandas would convert objects to its own type of time
+                by_position[j] = pd.Series(by_position[j], dtype=by_position[j].dtype)
             frame = pd.DataFrame(by_position, copy=False)
             frame.columns = self._header.copy()
             return frame
@@ -151,10 +171,18 @@ class Table:
                 for j, column in enumerate(values.T)
             ]
             return polars.DataFrame(dict(zip(self.names, columns, strict=True)))
-        if self.form == "vector" and labelled:
-            return labelled[0].bare(values[:, 0]).to_numpy(copy=True)
-        if not all(category.numeric for category in labelled.values()):
-            return np.column_stack([column.astype(object) for column in self.shown(values)])
+        if self.form == "vector" and self.clocks:
+            return self.clocks[0].alone(values[:, 0], self.labels and self.labels[0])
+        if self.form == "vector" and categories:
+            return categories[0].bare(values[:, 0]).to_numpy(copy=True)
+        if self.clocks or not all(category.numeric for category in categories.values()):
+            columns = self.shown(values)
+            if len({column.dtype for column in columns}) > 1:
+                columns = [
+                    pd.Index(column, dtype=object if column.dtype == object else None).to_numpy(object)
+                    for column in columns
+                ]
+            return np.column_stack(columns)
         types = {self.own_types[j] for j in typed}
         alike = len(types) == 1 and len(typed) == values.shape[1]
         dtype = DTYPES[types.pop()] if alike else np.float64
@@ -206,6 +234,7 @@ class Table:
             own_types=tuple(self.own_types[j] for j in keep) if self.own_types else (),
             own_units=tuple(self.units[j] for j in keep),
             own_categories=tuple(self.categories.get(j) for j in keep),
+            own_clocks=tuple(self.clocks.get(j) for j in keep),
         )
 
     def in_order_of(self, other: "Table") -> "Table":
@@ -245,6 +274,8 @@ class Table:
             what = "inf"
         elif infinite.any():
             what = "NaN (a missing value) or inf"
+        elif column in self.clocks:
+            what = "NaT (a missing value)"
         else:
             what = "a missing label" if column in self.categories else "NaN (a missing value)"
         noun = "rows" if rows.sum() > 1 else "row"
@@ -264,7 +295,8 @@ class Table:
 
         A scalar counts as one row, and so does a vector with one value for each of several columns.
         Quantities are converted to this table's units, and plain numbers are taken to be in them.
-        Known labels get this table's codes, and its categories are extended by any new ones.
+        Known labels get this table's codes, and its categories are extended by any new ones. Times count from
+        this table's origins, and are converted to its zones.
         """
         data = self._select_by_name(data, name)
         if column_labels(data) is None:
@@ -273,11 +305,16 @@ class Table:
         table.require_finite()
         values = table.in_units_of(replace(self, name=f"the model's {self.name}")).values
         return replace(
-            self, values=values, index=table.index, masked=None, own_categories=table.own_categories
+            self,
+            values=values,
+            index=table.index,
+            masked=None,
+            own_categories=table.own_categories,
+            own_clocks=table.own_clocks,
         )
 
     def _read_alike(self, data: object, name: str) -> "Table":
-        """Rows whose columns are numbers or labels as this table's are."""
+        """Rows whose columns are numbers, labels or times as this table's are."""
         split = split_columns(data, name)
         names = [str(label) for label in split.labels or ()]
         if self.labels is not None and set(self.names) <= set(names):
@@ -290,6 +327,10 @@ class Table:
             )
 
         def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
+            if j in self.clocks:
+                times = read_time_column(column, title, split.container, self.clocks[j])
+                assert times is not None
+                return times
             if j not in self.categories:
                 return read_column(column, title, index)
             return Column.of_labels(*self.categories[j].coded(labels_in(column), title, index))

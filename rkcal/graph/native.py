@@ -51,6 +51,8 @@ class NativeResponse(Response):
 def native_response(problem: Problem, function: Function) -> NativeResponse | None:
     """The graph that f makes of a variable, if it makes one that has f's values across the prior."""
     rows = problem.sites.rows
+    if function.series and not function.symbolic:  # a loop over the rows would leave a node for every step
+        return None
     if isinstance(function, LevelFunction) and len(function.experiments(rows)) > _MOST_EXPERIMENTS:
         return None
 

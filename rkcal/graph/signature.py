@@ -20,6 +20,7 @@ def signature(problem: Problem) -> dict[str, float]:
     quantiles = [prior.quantile([0.25, 0.75]) for prior in problem.priors.each]
     errors = [np.ravel(array) for noise in problem.noises for array in noise.given().values()]
     categories = {} if problem.x is None else problem.x.categories
+    clocks = {} if problem.x is None else problem.x.clocks
     groupings = [(one.element, one.column, one.pooled) for one in problem.parameters.groupings]
     return {
         "x": _digest(problem.sites.rows),
@@ -38,6 +39,8 @@ def signature(problem: Problem) -> dict[str, float]:
             repr(problem.sites.active.tolist() if problem.processes else []).encode()
         ),
         "categories": zlib.crc32(repr([(j, one.texts) for j, one in categories.items()]).encode()),
+        "dates": zlib.crc32(repr([(j, one.origin, one.noun) for j, one in clocks.items()]).encode()),
+        "series": float(problem.sites.series),
         "use of per and pooled": zlib.crc32(repr(groupings).encode()),
     }
 

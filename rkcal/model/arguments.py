@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from rkcal._feedback import check_choice, listing
+from rkcal._feedback import check_choice
 from rkcal._tables import Table, pair_rows
 from rkcal.core import Index, Mask
 from rkcal.core.kernels import get_kernel
-from rkcal.core.sites import Sites
+from rkcal.core.sites import Sites, find_sites
 from rkcal.model.groups import check_count, check_levels, requested_columns, with_levels
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
 from rkcal.model.layout import UNUSED, OutputPriors, joined_priors, noise_slots
 from rkcal.model.measurements import sites_of
 from rkcal.model.noise.choice import NoiseOptions, choose_noises, on_model_scale, read_censoring
+from rkcal.model.noise.correlated import Correlated
 from rkcal.model.noise.request import ChosenNoise
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
 from rkcal.model.quantities import has_unit, in_unit_of, lengths_in_units_of
@@ -50,6 +51,7 @@ class Arguments(NamedTuple):
     censored: object
     floor: float
     discrepancy_inputs: object
+    series: bool = False
 
     def __reduce__(self) -> tuple[Callable[..., "Arguments"], tuple[dict[str, object], bytes]]:
         # A PyMC distribution may be of a class made at run time, which plain pickle cannot name.
@@ -86,10 +88,14 @@ def read_problem(given: Arguments) -> Problem:
     if options.form and not len(sites.active):
         raise ValueError(
             "A discrepancy needs at least two distinct rows of x"
+            + (" with measurements" if np.isnan(y.values).all(axis=1).any() else "")
             + ("" if given.discrepancy_inputs is None else ", in the columns of discrepancy_inputs")
+            + (", which with series=True is by default the first alone" if given.series else "")
             + ". Use discrepancy=None."
         )
     trend = read_trend("constant" if given.f is None and given.trend is None else given.trend, x, sites)
+    if given.series:
+        noise_options = _along_the_series(noise_options, x, sites)
     chosen = choose_noises(noise_options, x, y, censored, sites, bool(options.form), grouped_by)
     transforms = tuple(noise_options.transforms)
     on_scale = given._replace(y=on_model_scale(given.y, transforms))
@@ -120,20 +126,46 @@ def read_problem(given: Arguments) -> Problem:
 
 
 def _read_sites(given: Arguments, x: Table | None, y: Table, exact: bool) -> Sites:
-    sites = sites_of(x, y, keep_close_rows=not exact)
+    sites = sites_of(x, y, keep_close_rows=not exact, series=given.series)
     named: Any = given.discrepancy_inputs
+    if named is None and x is not None and given.series:
+        named = x.names[0]
     if named is None:
         return sites
     if x is None:
         raise ValueError("discrepancy_inputs names columns of x, but x is None.")
     columns = named if is_listed(named) or isinstance(named, tuple | set) else [named]
     sites = sites.with_active(np.array([x.position(column, "discrepancy_inputs") for column in columns]))
-    if exact and len(np.unique(sites.rows[:, sites.active], axis=0)) < len(sites.rows):
-        raise ValueError(
-            "With sigma=0 the discrepancy must pass through every row, but discrepancy_inputs makes some rows alike. "
-            "Use sigma=None, or name more columns."
-        )
+    if exact and len(sites.active):
+        measured = sites.rows[np.unique(sites.of_row[~np.isnan(y.values).all(axis=1)])][:, sites.active]
+        if len(find_sites(measured, False, sites.categorical, sites.exact).rows) < len(measured):
+            cause = "series=True, with its discrepancy_inputs," if given.series else "discrepancy_inputs"
+            raise ValueError(
+                f"With sigma=0 the discrepancy must pass through every row, but {cause} makes some rows alike. "
+                "Use sigma=None, or name more columns."
+            )
     return sites
+
+
+def _along_the_series(options: NoiseOptions, x: Table | None, sites: Sites) -> NoiseOptions:
+    """Correlated noise runs along the discrepancy's input, if there is just one that is no category."""
+    numeric = sites.active[~sites.categorical]
+    if x is None or len(numeric) != 1:
+        return options
+    requests = [
+        replace(one, along=x.names[numeric[0]]) if isinstance(one, Correlated) and one.along is None else one
+        for one in options.requests
+    ]
+    return options._replace(requests=requests)
+
+
+def needs_inputs(discrepancy: object, noise: object, series: object) -> bool:
+    """Whether these arguments make no sense without x."""
+    noises = noise.values() if isinstance(noise, Mapping) else [noise]
+    correlated = any(
+        isinstance(one, Correlated) or (isinstance(one, str) and one == Correlated.name) for one in noises
+    )
+    return discrepancy is not None or series is True or correlated
 
 
 def _grouping_columns(given: Arguments, x: Table | None) -> Index:
@@ -159,6 +191,17 @@ def _check_options(given: Arguments) -> None:
         raise ValueError(f"nugget must be a small number from 0 up, such as 1e-6, not {given.nugget!r}.")
     if isinstance(given.floor, bool) or not (isinstance(given.floor, numbers.Real) and 0 <= given.floor <= 1):
         raise ValueError(f"floor must be a number from 0 to 1, such as 0.5, not {given.floor!r}.")
+    if not isinstance(given.series, bool):
+        raise ValueError(f"series must be True or False, not {given.series!r}.")
+    if given.series and given.x is None:
+        raise ValueError(
+            "series=True steps f through the rows of x, but x is None. Give x, or index y by dates."
+        )
+    if given.series and given.constraint == "orthogonal":
+        raise ValueError(
+            "constraint='orthogonal' cannot be combined with series=True, since it needs f between the rows. Use "
+            "'scaled', or closest() on the result."
+        )
     if given.x is None and given.discrepancy:
         raise ValueError("A discrepancy is a function of x, so x=None needs discrepancy=None.")
     if given.f is None and given.eta is not None:
@@ -180,8 +223,10 @@ def _read_data(given: Arguments) -> _Data:
     sigma = options.sigma
     inputs = [] if given.x is None else [given.x]
     errors = [one for one in sigma if isinstance(one, Table)]
-    tables = pair_rows(*inputs, given.y, read_censoring(given.censored, given.y), *errors)
-    measured = _not_masked_out(tables[len(inputs)])
+    tables = pair_rows(
+        *inputs, given.y, read_censoring(given.censored, given.y), *errors, keep_empty=given.series
+    )
+    measured = _not_masked_out(tables[len(inputs)]) | given.series
     paired = (table.take(measured) for table in tables)
     x = next(paired) if inputs else None
     y, censored = next(paired), next(paired)
@@ -194,7 +239,7 @@ def _read_data(given: Arguments) -> _Data:
 
 
 def _not_masked_out(y: Table) -> Mask:
-    """The rows to keep. A mask says that a value is not to be used, whereas a NaN may be an accident."""
+    """The rows to keep. A mask takes its row out, whereas a NaN is a gap, at which there are still predictions."""
     if y.masked is None:
         return np.ones(len(y.values), bool)
     keep = ~(y.masked & np.isnan(y.values).all(axis=1))
@@ -204,15 +249,12 @@ def _not_masked_out(y: Table) -> Mask:
 
 
 def _check_gaps(y: Table) -> None:
-    y.require_finite(gaps=len(y.names) > 1)
-    observed = ~np.isnan(y.values)
-    if not observed.any(axis=0).all():
-        raise ValueError(
-            f"Column {y.names[observed.any(axis=0).argmin()]!r} of y has no measurement. Drop it."
-        )
-    blank = y.index[~observed.any(axis=1)]
-    if len(blank):
-        raise ValueError(f"y has no measurement in any column of row {listing(blank)}. Drop such rows.")
+    y.require_finite(gaps=True)
+    empty = np.isnan(y.values).all(axis=0)
+    if empty.all():
+        raise ValueError("y has no measurement: every value is NaN.")
+    if empty.any():
+        raise ValueError(f"Column {y.names[empty.argmax()]!r} of y has no measurement. Drop it.")
 
 
 def _output_priors(
@@ -233,7 +275,7 @@ def _output_priors(
         plain_beta = _beta_in_unit_of_y(betas[column], given, column, terms)
         beta = read_each(plain_beta, terms, [Prior.of("flat")] * len(terms), "beta", "term")
         if given.discrepancy:
-            theta = read_lengths(lengths_in_units_of(thetas[column], given.x), inputs, sites)
+            theta = read_lengths(lengths_in_units_of(thetas[column], given.x, sites.active), inputs, sites)
             plain_tau = in_unit_of(taus[column], "tau", given.y, column)
             tau = read_amplitude(plain_tau, "tau", outputs[column], noise.measured.scale)
         else:  # theta and tau go unread, so that `replace(discrepancy=None)` always works

@@ -59,16 +59,23 @@ def scale_of(values: Array) -> float:
     return size if size else 1.0
 
 
-def sites_of(x: Table | None, y: Table, keep_close_rows: bool) -> Sites:
-    """The distinct rows of x, as `find_sites` groups them. An experiment without inputs has one site."""
+def sites_of(x: Table | None, y: Table, keep_close_rows: bool, series: bool = False) -> Sites:
+    """The distinct rows of x, as `find_sites` groups them. An experiment without inputs has one site.
+
+    Rows that are gaps in every output are sites too, but do not count in the ranges.
+    """
     if x is not None:
-        return find_sites(x.values, keep_close_rows, x.categorical)
+        sites = find_sites(x.values, keep_close_rows, x.categorical, x.timed)
+        measured = ~np.isnan(y.values).all(axis=1)
+        sites = sites if measured.all() else sites.spanning(measured)
+        return sites.as_series(x.values) if series else sites
     return Sites(
         rows=np.empty((1, 0)),
         of_row=np.zeros(len(y.values), np.intp),
         varying=np.empty(0, np.intp),
         active=np.empty(0, np.intp),
         categorical=np.empty(0, bool),
+        exact=np.empty(0, bool),
         low=np.empty(0),
         span=np.empty(0),
     )

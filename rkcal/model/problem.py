@@ -337,7 +337,7 @@ def build_processes(
     """Each output's discrepancy. An orthogonal constraint depends on η, so it is set when inference starts."""
     if options.form is None:
         return {}
-    own = find_sites(sites.rows[:, sites.active], categorical=sites.categorical)
+    own = find_sites(sites.rows[:, sites.active], categorical=sites.categorical, exact=sites.exact)
     whole = Process(
         kernel=options.kernel,
         points=(own.rows - sites.low) / sites.span,

@@ -45,7 +45,7 @@ class Trend:
         return {j for j, code in slopes if code is not None}
 
     def relabelled(self, x: Table | None) -> Self:
-        """The same trend, for the data's table with more labels."""
+        """The same trend, for the data's table with more labels or other times."""
         return replace(self, raw=replace(self.raw, x=x)) if isinstance(self.raw, _UserBasis) else self
 
     def orthogonalised(self, rows: Array) -> Self:
@@ -82,6 +82,8 @@ class _UserBasis:
     typed: tuple[int, ...]  # the columns of x that it needs in the user's own types
 
     def __call__(self, rows: Array) -> Array:
+        if self.x is not None:
+            rows = rows[:, : len(self.x.names)]  # without the numbers of a series' rows
         x = None if self.x is None else self.x.like(rows, self.typed)
         try:
             returned = self.function(x)

@@ -39,7 +39,8 @@ def doubts_at_new_rows(posterior: Posterior) -> list[str]:
     if _depends_on_other_rows(posterior, posterior.reference.eta[0], posterior.reference.values[0]):
         return [
             "f gives a row another value when other rows are left out, so predictions at new x are wrong. "
-            "Each value must depend on its own row alone: start an ODE from a fixed time, not from x[0]."
+            "Each value must depend on its own row alone: start an ODE from a fixed time, not from x[0]. If f "
+            "steps through the rows, use series=True."
         ]
     return []
 
@@ -48,7 +49,7 @@ def _depends_on_other_rows(posterior: Posterior, eta: Array, on_all_sites: Array
     problem = posterior.problem
     every_other = slice(1, None, 2)
     rows = problem.sites.rows[every_other]
-    if not len(rows):
+    if not len(rows) or problem.sites.series:
         return False
     response = problem.simulator.fresh().at(rows)
     alone = response.values(eta)

@@ -6,6 +6,7 @@ import pandas as pd
 from rkcal.core import Array, Index
 from rkcal.inference.posterior import Posterior, Sampled
 from rkcal.model.noise.by_level import CENTRE, SPREAD
+from rkcal.model.noise.correlated import CorrelatedNoise
 from rkcal.model.problem import Output, Problem
 from rkcal.model.variables import spread_labels
 from rkcal.priors.prior import Prior
@@ -32,12 +33,20 @@ def _data(problem: Problem) -> str:
     words = [_counted(int(np.isfinite(problem.y.values).sum()), "measurement")]
     if len(problem.outputs) > 1:
         words.append(f"of {len(problem.outputs)} outputs")
-    if len(problem.sites.rows) > 1:
-        words.append(f"at {len(problem.sites.rows):,} sites")
+    n_sites = len(np.unique(np.concatenate([noise.measured.sites for noise in problem.noises])))
+    if problem.sites.series:
+        words.append(f"in a series of {_counted(len(problem.sites.rows), 'row')}")
+    elif n_sites > 1:
+        words.append(f"at {n_sites:,} sites")
+    gaps = int(np.isnan(problem.y.values).sum())
     sides = np.concatenate([noise.censored for noise in problem.noises])
     counts = {"below": np.sum(sides < 0), "above": np.sum(sides > 0)}
     return ", ".join(
-        [" ".join(words), *(f"{n:,} censored at or {side} y" for side, n in counts.items() if n)]
+        [
+            " ".join(words),
+            *([_counted(gaps, "gap")] if gaps else []),
+            *(f"{n:,} censored at or {side} y" for side, n in counts.items() if n),
+        ]
     )
 
 
@@ -100,8 +109,8 @@ def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
     ]
     if problem.processes:
         rows.append([label("tau"), str(priors[indices.tau]), "size of the discrepancy"])
-        for name, i in zip(problem.inputs, indices.theta, strict=True):
-            rows.append([label("theta", name), str(priors[i]), "its length scale"])
+        for name, j, i in zip(problem.inputs, problem.sites.active, indices.theta, strict=True):
+            rows.append([label("theta", name), str(priors[i]), "its length scale" + _in_days(problem, j)])
     if sigma := grouped_sigma(problem, output):
         return rows + sigma.prior_rows(problem, label("sigma"))
     described = output.noise.describe_priors(problem.priors.take(indices.noise))
@@ -109,8 +118,23 @@ def _prior_rows(problem: Problem, output: Output) -> list[list[str]]:
         if problem.shares_sigma and parameter.name == "sigma":
             rows += [] if output.column else [["sigma", prior, "size of every output's noise"]]
         elif prior:
-            rows.append([label(parameter.name), prior, parameter.meaning])
+            rows.append(
+                [label(parameter.name), prior, parameter.meaning + _unit(problem, output, parameter.name)]
+            )
     return rows
+
+
+def _in_days(problem: Problem, column: int) -> str:
+    """The remark on a length along one input."""
+    return ", in days" if problem.x is not None and column in problem.x.clocks else ""
+
+
+def _unit(problem: Problem, output: Output, name: str) -> str:
+    """The same, for a parameter of the noise."""
+    noise = output.noise
+    return (
+        _in_days(problem, noise.along[0]) if isinstance(noise, CorrelatedNoise) and name == "length" else ""
+    )
 
 
 def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str]) -> Page:
@@ -278,7 +302,10 @@ def _sizes(posterior: Posterior) -> PrintedTable:
         if grouped_sigma(problem, output):
             sizes.append("over all levels")
         else:
-            sizes += [f"{name} {_size(own)}" for name, own in zip(noise.names[1:], draws.T[1:], strict=True)]
+            sizes += [
+                f"{name} {_size(own)}" + (" days" if _unit(problem, output, name) else "")
+                for name, own in zip(noise.names[1:], draws.T[1:], strict=True)
+            ]
         if problem.transforms[output.column].name:
             cells[0] += f", on the {problem.transforms[output.column].name} scale"
         rows.append([*cells, ", ".join(sizes)])

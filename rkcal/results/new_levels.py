@@ -3,7 +3,7 @@
 Their pooled values are drawn from the populations and appended to v, which is then called *extended*.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +17,15 @@ from rkcal.model.problem import Problem
 from rkcal.priors.parameters import LevelParameters
 from rkcal.simulators.interface import Simulator
 from rkcal.simulators.relabelling import relabelled
+from rkcal.simulators.series import WholeTable
 
 
 @dataclass(frozen=True, eq=False)
 class NewLevels:
     problem: Problem
-    x: Table | None  # the data's table, with every label of the prediction in its categories
+    x: Table | None  # the data's table, with every label of the prediction in its categories, and its times
+    series: Array | None = None  # the numbered rows of the whole table, if f steps through one
+    _whole: dict[bool, tuple[Simulator, Index]] = field(default_factory=dict)  # by whether new levels are run
 
     @cached_property
     def _known(self) -> dict[int, Index]:
@@ -98,10 +101,20 @@ class NewLevels:
         return np.hstack([v, *new])
 
     def simulator(self, rows: Array) -> tuple[Simulator, Index]:
-        """A fresh one for these rows, and the indices of its η in an extended v."""
+        """One for these rows, and the indices of its η in an extended v. The batches of a series share theirs."""
+        if self.series is None or self.problem.simulator.kind != "callable":
+            return self._fresh_simulator(rows)
+        with_new = bool(self.need_new_eta(rows).any())
+        if with_new not in self._whole:
+            table = self.series[with_new | ~self.need_new_eta(self.series)]
+            inner, eta = self._fresh_simulator(table)
+            self._whole[with_new] = WholeTable(inner, table, len(self.problem.outputs), remembers=True), eta
+        return self._whole[with_new]
+
+    def _fresh_simulator(self, rows: Array) -> tuple[Simulator, Index]:
         problem = self.problem
         simulator, parameters, eta = problem.simulator.fresh(), problem.parameters, problem.layout.all_eta
-        if not self._known:
+        if not self._known and not (self.x is not None and self.x.clocks):
             return simulator, eta
         assert self.x is not None and problem.x is not None
         if not self.need_new_eta(rows).any():

@@ -17,6 +17,7 @@ from rkcal.model.problem import Output, Problem
 from rkcal.priors.reading import by_name
 from rkcal.results.new_levels import NewLevels
 from rkcal.simulators.binding import own_types_of
+from rkcal.simulators.series import numbered
 
 OF = ("reality", "model", "discrepancy", "observation")
 
@@ -26,14 +27,14 @@ class Request:
     problem: Problem
     of: str
     shown: Array  # the rows of x as the user gave them
-    rows: Array  # the same as they are computed: each of the data's rows becomes its site
+    rows: Array  # the same as they are computed: each of the data's rows becomes its site. A series is numbered.
     at_data: bool  # whether they are the data's own rows, with the data's own noise
     errors: Array  # the sd of a measurement, as (row, output); NaN where the model's noise applies
     levels: NewLevels
 
     @property
     def columns(self) -> list[np.ndarray]:
-        """Those of `shown`, with labels in place of their codes."""
+        """Those of `shown`, with labels and times in place of their numbers."""
         return [] if self.levels.x is None else self.levels.x.shown(self.shown)
 
     def draws_sigma(self, points: Index) -> Mask:
@@ -87,10 +88,15 @@ def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request
     else:
         table = problem.x.matched(x)
         shown = rows = table.values
-        levels = NewLevels(problem, replace(problem.x, own_categories=table.own_categories))
+        levels = NewLevels(
+            problem, replace(problem.x, own_categories=table.own_categories, own_clocks=table.own_clocks)
+        )
         _check_new_levels(levels, of)
         if of != "discrepancy":
             problem.x.require_own_types(rows, own_types_of(problem.simulator).columns)
+    if problem.sites.series:
+        rows = numbered(rows)
+        levels = NewLevels(problem, levels.x, rows)
     if of == "observation":
         errors = _read_errors(problem, sigma, len(rows), _row_labels(problem, x))
     elif sigma is None:

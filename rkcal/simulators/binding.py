@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
+import numpy as np
+
 from rkcal._tables import Table
 from rkcal.core.sites import Sites, find_sites
 from rkcal.core.transforms import Transform
@@ -37,9 +39,12 @@ def bind_simulator(f: Any, parameters: Parameters, x: Table | None, y: Table, si
         return f._bind(parameters, x, y, sites)
     if isinstance(parameters, LevelParameters):
         assert x is not None
-        largest = max((one.rows for one in experiments(parameters, x, x.values)), key=len)
+        measured = ~np.isnan(y.values).all(axis=1)
+        each = (one.rows for one in experiments(parameters, x, x.values))
+        largest = max(each, key=lambda rows: measured[rows].sum())
         own_x = x.take(largest)
-        own_sites = find_sites(own_x.values, keep_close_rows=True, categorical=x.categorical)
+        own_sites = find_sites(own_x.values, True, x.categorical, x.timed)
+        own_sites = own_sites.as_series(own_x.values) if sites.series else own_sites
         one = checked_function(f, parameters.single, own_x, y.take(largest), own_sites)
         return CallableSimulator(LevelFunction.of(one, parameters, x))
     return CallableSimulator(checked_function(f, parameters, x, y, sites))
@@ -74,7 +79,9 @@ def restore_simulator(
     stored = state.get("own_types", ALL_FLOATS._asdict())
     own_types = OwnTypes(tuple(stored["columns"]), tuple(stored["parameters"]))
     f = _not_handed_back if f is None else f
-    function = function_type(f, parameters.single, x, y.names, units=y.units, own_types=own_types)
+    function = function_type(
+        f, parameters.single, x, y.names, units=y.units, own_types=own_types, series=sites.series
+    )
     if isinstance(parameters, LevelParameters):
         assert x is not None
         function = LevelFunction.of(function, parameters, x)

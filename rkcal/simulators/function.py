@@ -11,6 +11,7 @@ import numpy as np
 from rkcal._feedback import listing
 from rkcal._tables import Table
 from rkcal._tables.units import Unit
+from rkcal._tables.wrappers import library_of
 from rkcal.core import Array, Index, Mask
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.differences import Values
@@ -35,6 +36,7 @@ class Function:
     tally: Tally = field(default_factory=Tally)
     units: Sequence[Unit | None] | None = None  # those of y's columns, if there is a y
     own_types: OwnTypes = ALL_FLOATS
+    series: bool = False  # whether it steps through the rows
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -61,12 +63,12 @@ class Function:
         return in_row_order(self.f(x, *arguments, **keywords), rows, self.x)
 
     def _on(self, rows: Array) -> Callable[[Array], object]:
-        """`raw` on fixed rows. A frame of labels is far quicker to copy than to build."""
+        """`raw` on fixed rows. A table of labels or times is far quicker to copy than to build."""
         x = self.x
-        if x is None or x.form != "pandas" or not x.categories:
+        if x is None or not (x.clocks or (x.form == "pandas" and x.categories)):
             return partial(self.raw, rows)
-        frame: Any = cache(lambda: x.like(rows, self.own_types.columns))
-        return lambda eta: self._call(rows, eta, self.own_types, frame().copy())
+        built: Any = cache(lambda: x.like(rows, self.own_types.columns))
+        return lambda eta: self._call(rows, eta, self.own_types, _copy(built()))
 
     def traced(self, rows: Array, eta: Traced) -> object:
         """Whatever f returns, with its arithmetic recorded on the tape of `eta`."""
@@ -123,6 +125,10 @@ class UntriedFunction(Function):
                 if not errors:
                     raise
         raise errors[0]
+
+
+def _copy(x: Any) -> object:
+    return x.clone() if library_of(x) == "polars" else x.copy()
 
 
 def _check_signature(f: Callable[..., object], parameters: Parameters) -> None:

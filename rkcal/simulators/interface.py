@@ -125,7 +125,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def at(self, rows: Array, needed: Mask | bool = True) -> Response:
-        """f on these distinct, sorted rows. It fails where a `needed` stacked value is not finite."""
+        """f on distinct, sorted rows or a whole series. It fails where a `needed` stacked value is not finite."""
 
     def differentiated(self, rows: Array, needed: Mask | bool = True, probes: Probes = NO_PROBES) -> Response:
         """As `at`, but a `DifferentiableResponse` if one can be made that agrees with f at the probes.

@@ -59,6 +59,7 @@ class LevelFunction(Function):
             seconds=one.seconds * len(experiments(parameters, x, x.values)),
             units=one.units,
             own_types=one.own_types,
+            series=one.series,
             one=replace(one, x=x),
         )
 

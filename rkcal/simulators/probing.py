@@ -29,6 +29,10 @@ _ROUNDING = 1e-9  # of an output's largest value
 # An adaptive solver's answer moves a little with the other rows, and a random f's moves anyway.
 _SOLVER_ERROR = 1e-4  # of an output's range
 _NOISE_MARGIN = 20  # times the difference between two identical calls
+_TIMES_AS_GIVEN = (
+    " It gets dates and durations as you gave them. For numbers, subtract a fixed date and divide by "
+    "np.timedelta64(1, 'D')."
+)
 
 
 class _Failure(NamedTuple):
@@ -49,7 +53,7 @@ def checked_function(
 
     One that works nowhere, has the wrong shape or mixes rows is refused.
     """
-    plain = Function(f, parameters, x, y.names, units=y.units)
+    plain = Function(f, parameters, x, y.names, units=y.units, series=sites.series)
     needed = np.zeros((len(sites.rows), len(y.names)), dtype=bool)
     np.logical_or.at(needed, sites.of_row, ~np.isnan(y.values))
     failures = []
@@ -66,11 +70,12 @@ def checked_function(
             if x is not None and not np.array_equal(x.values, sites.rows):
                 _check_rows_are_independent(function, x.values, sites, eta, values)
             return _with_sound_types(function, sites.rows, eta, values)
-        row = y.index[bad[sites.of_row].any(axis=1).argmax()]
+        row = y.index[(bad[sites.of_row] & ~np.isnan(y.values)).any(axis=1).argmax()]
         failures.append(_Failure(f"at {where} it returned NaN or inf for row {row}", None))
+    rows = "the whole of x, in the given order" if sites.series else "the distinct rows of x, in sorted order"
+    times = "" if x is None or not x.clocks else _TIMES_AS_GIVEN
     raise ValueError(
-        f"f failed at every value of eta that was tried: {failures[0].description}. It is called on the "
-        "distinct rows of x, in sorted order."
+        f"f failed at every value of eta that was tried: {failures[0].description}. It is called on {rows}.{times}"
     ) from failures[0].cause
 
 
@@ -201,5 +206,6 @@ def _check_rows_are_independent(
         raise ValueError(
             "f gives a row another value when the other rows change, but each value must depend on its own row "
             "of x alone: f is called on the distinct rows, sorted, and on new points. Put whatever else varies "
-            "from row to row into a column of x, and compute constants such as x.mean() outside f."
+            "from row to row into a column of x, and compute constants such as x.mean() outside f. If f steps "
+            "through the rows, as a simulator driven by rain or a heater does, use series=True."
         )

@@ -1,5 +1,7 @@
 """Record f on a tape."""
 
+from functools import partial
+
 import numpy as np
 
 from rkcal.core import Array, Mask
@@ -9,6 +11,8 @@ from rkcal.simulators.isolation import isolated
 from rkcal.simulators.replay import Replay
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.tracing import Recorder, Tape
+
+_MOST_OPERATIONS_OF_SERIES = 50_000  # about a second's recording of a loop over the rows
 
 
 def record(function: Function, rows: Array) -> Tape | None:
@@ -20,8 +24,8 @@ def record(function: Function, rows: Array) -> Tape | None:
 
 
 def record_replay(function: Function, rows: Array) -> Replay | None:
-    """The same, to be run in NumPy."""
-    tape = _written(function, rows)
+    """The same, to be run in NumPy. That would take a series one row at a time, more slowly than f does."""
+    tape = None if function.series else _written(function, rows)
     if tape is None:
         return None
     replay = Replay(tape)
@@ -38,7 +42,8 @@ def _written(function: Function, rows: Array) -> Tape | None:
         returned = recorder.structure(function.traced(rows, eta))
         return recorder.finish(as_columns(returned, len(rows), function.outputs).values)
 
-    return isolated(function.f, Recorder, write)
+    most = _MOST_OPERATIONS_OF_SERIES if function.series else np.inf
+    return isolated(function.f, partial(Recorder, most), write)
 
 
 def tape_agreement(function: Function, rows: Array, tape: Tape, needed: Mask | bool) -> Agreement:

@@ -1,4 +1,4 @@
-"""The same simulator, for rows with labels that the data do not have."""
+"""The same simulator, for rows with labels or times that the data do not have."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from rkcal.simulators.transformed import TransformedSimulator
 
 
 def relabelled(simulator: Simulator, x: Table, parameters: Parameters) -> Simulator:
-    """`x` is the data's table with more labels, and `parameters` has a value for each of its levels."""
+    """`x` is the data's table with more labels or other times, and `parameters` has a value for each of its levels."""
     if isinstance(simulator, TransformedSimulator):
         return replace(simulator, inner=relabelled(simulator.inner, x, parameters), parameters=parameters)
     if not isinstance(simulator, CallableSimulator):

@@ -5,6 +5,7 @@ own, done on the positions, and only arithmetic adds to the tape. A view shares 
 one array changes the others that NumPy would change. Whatever else f tries raises, and f is then a black box.
 """
 
+import math
 import operator
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -57,9 +58,13 @@ class Tape(NamedTuple):
 
 
 class Recorder:
-    """A tape while it is being written. A *position* is the index of a step."""
+    """A tape while it is being written. A *position* is the index of a step.
 
-    def __init__(self) -> None:
+    It raises after `most_operations` on arrays, each of which takes some 20 µs however small the arrays are.
+    """
+
+    def __init__(self, most_operations: float = math.inf) -> None:
+        self.most_operations = most_operations
         self.steps: list[Index] = []
         self.constants: list[Array] = []
         self.length = 0
@@ -69,7 +74,7 @@ class Recorder:
         *columns, constants = np.broadcast_arrays(OPERATIONS.index(operation), a, b, constants)
         start = self.length
         self.length += constants.size
-        if self.length > _LONGEST:
+        if self.length > _LONGEST or len(self.steps) > self.most_operations:
             raise TypeError("f is too long to trace.")
         self.steps.append(np.column_stack([column.ravel() for column in columns]))
         self.constants.append(constants.ravel())

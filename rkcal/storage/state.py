@@ -70,6 +70,7 @@ def _problem_state(problem: Problem) -> State:
         "trend": {"kind": trend.kind, "terms": trend.terms, "to_user": trend.to_user, "basis": problem.basis},
         "discrepancy": options.form,
         "discrepancy_inputs": problem.sites.active.tolist(),
+        "series": problem.sites.series,
         "constraint": options.constraint,
         "kernel": {
             "name": options.kernel.name,
@@ -134,7 +135,7 @@ def posterior_from(state: State, given: Functions) -> Posterior:
 def _problem(state: State, given: Functions) -> Problem:
     x = None if state["x"] is None else table_from(state["x"])
     y = table_from(state["y"])
-    sites = sites_of(x, y, state["keep_close_rows"])
+    sites = sites_of(x, y, state["keep_close_rows"], state.get("series", False))
     if state["discrepancy_inputs"] is not None:
         sites = sites.with_active(np.array(state["discrepancy_inputs"], np.intp))
     parameters = with_levels(Parameters.restore(state["parameters"]), x)

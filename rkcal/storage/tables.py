@@ -1,4 +1,4 @@
-"""The stored form of x and y, with their labels, types and units."""
+"""The stored form of x and y, with their labels, types, units and times."""
 
 import datetime
 import decimal
@@ -8,8 +8,10 @@ from collections.abc import Callable, Hashable, Iterable
 import numpy as np
 import pandas as pd
 
+from rkcal._feedback import warn
 from rkcal._tables import Table
 from rkcal._tables.categories import Category
+from rkcal._tables.clocks import Clock, Style, Times, from_ticks
 from rkcal._tables.units import Unit
 from rkcal.storage.files import State
 
@@ -35,6 +37,7 @@ def table_state(table: Table) -> State:
         "labels": _each_state(table.labels),
         "levels": _each_state(table.levels),
         "categories": [None if one is None else _category_state(one) for one in table.own_categories],
+        "clocks": [None if one is None else _clock_state(one) for one in table.own_clocks],
         "own_types": table.own_types,
         "units": [None if unit is None else [unit.library, unit.text] for unit in table.own_units],
         "index": _index_state(table.index),
@@ -53,9 +56,58 @@ def table_from(stored: State) -> Table:
         indexed=stored["indexed"],
         levels=_each_from(stored["levels"]),
         own_categories=tuple(None if one is None else _category_from(one) for one in stored["categories"]),
+        own_clocks=tuple(None if one is None else _clock_from(one) for one in stored.get("clocks", ())),
         own_types=tuple(stored["own_types"]),
         own_units=tuple(None if unit is None else Unit(*unit) for unit in stored["units"]),
     )
+
+
+def _clock_state(clock: Clock) -> State:
+    return {"known": _times_state(clock.known), "origin": clock.origin, "style": clock.style._asdict()}
+
+
+def _clock_from(stored: State) -> Clock:
+    days, nanoseconds = stored["origin"]
+    return Clock(_times_from(stored["known"]), (days, nanoseconds), Style(**stored["style"]))
+
+
+def _times_state(times: Times) -> State:
+    dated = isinstance(times, pd.DatetimeIndex)
+    return {
+        "ticks": times.asi8,
+        "unit": times.unit,
+        "dated": dated,
+        "zone": _zone_state(times) if dated else None,
+    }
+
+
+def _times_from(stored: State) -> Times:
+    ticks = np.array(stored["ticks"], np.int64)
+    return from_ticks(ticks, stored["unit"], stored["dated"], _zone_from(stored["zone"]))
+
+
+def _zone_state(times: pd.DatetimeIndex) -> str | float | None:
+    """A zone's name, or else its offset in seconds."""
+    zone = times.tz
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, and pytz's
+    name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]  # dateutil's
+    if name and not name.startswith("/"):
+        return name
+    if zone.utcoffset(None) is None:
+        warn(
+            f"The time zone {zone!r} has no name, so its dates are stored at one offset from UTC. Use tz_convert."
+        )
+    return times.dropna()[0].utcoffset().total_seconds()
+
+
+def _zone_from(stored: str | float | None) -> datetime.tzinfo | None:
+    if isinstance(stored, str):
+        return pd.DatetimeTZDtype(tz=stored).tz
+    if stored is None:
+        return None
+    return datetime.timezone(datetime.timedelta(seconds=stored)) if stored else datetime.UTC
 
 
 def _category_state(category: Category) -> State:
@@ -86,12 +138,16 @@ def _index_state(index: pd.Index) -> State | None:
     """None stands for 0, 1, 2 and so on."""
     if index.identical(pd.RangeIndex(len(index))):
         return None
+    if isinstance(index, Times):
+        return {"times": _times_state(index), "names": _each_state(index.names)}
     is_numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf"
     labels = index.to_numpy() if is_numeric else _each_state(index)
     return {"labels": labels, "names": _each_state(index.names)}
 
 
 def _index_from(stored: State) -> pd.Index:
+    if "times" in stored:
+        return _times_from(stored["times"]).rename(_label_from(stored["names"][0]))
     labels = stored["labels"]
     if not isinstance(labels, np.ndarray):
         labels = [_label_from(one) for one in labels]

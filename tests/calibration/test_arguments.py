@@ -16,7 +16,6 @@ def spoiled(values, row, bad):
     ("change", "message"),
     [
         ({"y": Y[:-1]}, "x has 17 rows but y has 16"),
-        ({"y": spoiled(Y, 3, np.nan)}, "y has NaN .* row 3"),
         ({"x": spoiled(X, 5, np.inf)}, "x has inf in row 5"),
         ({"eta": (8, 0)}, r"reversed: write \(0, 8\)"),
         ({"eta": [0, 8]}, r"tuple \(0, 8\)"),

@@ -70,7 +70,11 @@ def test_kriging_takes_every_form_too(form):
     ("x", "y", "message"),
     [
         (pd.Series(X), pd.Series(Y, index=range(7, -1, -1)), "indexes of x and y disagree"),
-        (pd.DataFrame({"when": pd.date_range("2020", periods=8)}), Y, "'when' .* dates .*total_seconds"),
+        (
+            pd.DataFrame({"when": pd.date_range("2020", periods=8)}),
+            Y,
+            "gets dates and durations as you gave them",
+        ),
         (pd.DataFrame({"kind": list("1212121a")}), Y, "'kind' .* 'a' in row 7.*category"),
         (pd.DataFrame({"size": ["1,5"] * 8}), Y, "'size' .*to_numeric"),
         (np.ma.array(X, mask=X == 3), Y, "row 2"),
