@@ -55,7 +55,7 @@ def test_fit_and_predictions(options, monkeypatch):
             result.summary()["sd"],
             result.eta,
             *result.predict(NEW).data_vars.values(),
-            rkcal.compare({"a": result, "b": result})["elpd"],
+            rkcal.compare({"a": result, "b": result}).filter(like="elpd").iloc[0],
         )
 
     for expected, found in zip(*both_ways(work, monkeypatch), strict=True):
