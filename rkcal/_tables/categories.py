@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import listing
+from rkcal._tables.slips import refuse_slips
 from rkcal._tables.times import refuse_times_as_text
 from rkcal._tables.wrappers import Amount, Gap, as_entries
 from rkcal.core import Array, Index
@@ -97,6 +98,7 @@ class Category:
         new = [label for label in dict.fromkeys(labels) if label is not None and self.code_of(label) is None]
         if new:
             refuse_near_twins([*self.labels, *new], f"{title}, together with the data,")
+            refuse_slips([label for label in new if label not in self.declared], self.labels, title)
         category = self.extended(new) if new else self
         return category, np.array([np.nan if label is None else category.code_of(label) for label in labels])
 

@@ -105,6 +105,10 @@ class Table:
     def position(self, column: object, argument: str) -> int:
         """That of a column, given its name or its position. `argument` is what named it, for the message."""
         found = position_among(column, self.names)
+        if found is None and column is not None and column in self.index.names:
+            raise ValueError(
+                f"{argument} names {column!r}, which is in the index of {self.name}. Use .reset_index()."
+            )
         if found is None:
             raise ValueError(
                 f"{argument} names {column!r}, but the columns of {self.name} are {listing(map(repr, self.names))}."

@@ -13,7 +13,7 @@ from rkcal._tables import Table, pair_rows
 from rkcal.core import Index, Mask
 from rkcal.core.kernels import get_kernel
 from rkcal.core.sites import Sites, find_sites
-from rkcal.model.groups import check_count, check_levels, requested_columns, with_levels
+from rkcal.model.groups import check_count, check_levels, requested_columns, warn_of_y_in_x, with_levels
 from rkcal.model.hyperpriors import read_amplitude, read_lengths
 from rkcal.model.layout import UNUSED, OutputPriors, joined_priors, noise_slots
 from rkcal.model.measurements import sites_of
@@ -85,6 +85,8 @@ def read_problem(given: Arguments) -> Problem:
     grouped_by = _grouping_columns(given, x)
     if x is not None:
         check_levels(x, y, np.union1d(grouped_by, sites.active if options.form else grouped_by))
+    if x is not None and options.form:
+        warn_of_y_in_x(x, y, sites.active)
     if options.form and not len(sites.active):
         raise ValueError(
             "A discrepancy needs at least two distinct rows of x"

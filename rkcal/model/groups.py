@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rkcal._feedback import warn
 from rkcal._tables import Table
 from rkcal.core import Array, Index
 from rkcal.priors.groups import Per, Scale
@@ -78,6 +79,19 @@ def check_levels(x: Table, y: Table, columns: Index) -> None:
                 "effect cannot be told from the noise. If the column only names the rows, drop it or make it the "
                 "index. If it is for f alone, leave it out of discrepancy_inputs."
             )
+
+
+def warn_of_y_in_x(x: Table, y: Table, columns: Index) -> None:
+    """A whole table is easily passed as x. The discrepancy, which varies with `columns`, could then copy y."""
+    if len(x.names) == 1:
+        return
+    for j in columns.tolist():
+        for k, readings in enumerate(y.values.T):
+            if np.array_equal(x.values[:, j], readings):
+                warn(
+                    f"The discrepancy varies with {x.title(j)}, which is identical to {y.title(k)}, so it can copy "
+                    "the measurements. Drop that column from x, or leave it out of discrepancy_inputs."
+                )
 
 
 def with_levels(parameters: Parameters, x: Table | None) -> Parameters:

@@ -1,5 +1,7 @@
 """Predictions and discrepancies along the inputs."""
 
+from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +36,7 @@ from rkcal.plot.canvas import (
     readings,
     scaled_name,
 )
-from rkcal.plot.slices import Slice, slices_along_inputs, slices_by_level
+from rkcal.plot.slices import Panel, Slice, panels_along_inputs, panels_by_level
 
 _DODGE = 0.6  # the share of the room between two levels that several results spread over
 _BAR_STRENGTH = 0.4  # the share of its colour that an interval's bar has, the rest being white
@@ -60,25 +62,35 @@ class _Curves(NamedTuple):
     data_label: str
 
 
+class _Drawn(NamedTuple):
+    """What one slice adds to a panel."""
+
+    legend: Legend
+    essential: list[Array]  # heights that must stay in view
+    ends: list[Array]  # those of the bands
+
+
 def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The data, the calibrated model (dashed), and the bias-corrected prediction with its band.
 
-    Each output gets its own panels. With several inputs there is a slice along each, through the medians
-    of the others, with the data moved onto it; and then predicted against observed. All is in y's units, on a
+    Each output gets its own panels. With several inputs there is a curve along each, with the others held at their
+    medians, and a category at the level in the title. Each data point is shifted by as much as that changes its
+    prediction. A last panel has predicted against observed. All is in y's units, on a
     log axis if the model takes the log of widely ranging data. A censored reading is a triangle that points to
     the side of the true one. A category has an interval at each level.
 
     `by` names a column of x, and draws a panel for each of its levels, up to 48 panels. Each runs along the input
     that has most values within the levels. The other inputs, such as a dose, are at that level's own medians.
+    Levels of another category within it, such as the cells of a batch, get a curve each, up to 8.
     """
     found = entries(results)
     problem = found[0].problem
-    slices = slices_along_inputs(found, "reality") if by is None else slices_by_level(found, by)
-    against_observed = by is None and (len(problem.sites.varying) > 1 or not slices)
-    per_output = len(slices) + int(against_observed)
-    height = height_with_levels(found, {one.column for one in slices})
+    shown = panels_along_inputs(found, "reality") if by is None else panels_by_level(found, by)
+    against_observed = by is None and (len(problem.sites.varying) > 1 or not shown)
+    per_output = len(shown) + int(against_observed)
+    height = height_with_levels(found, {one.column for one in shown})
     figure, axes = panels(per_output * len(problem.outputs), ax, per_output, height)
-    legend = _draw_slices(axes, per_output, found, slices, "reality", level)
+    legend = _draw_panels(axes, per_output, found, shown, "reality", level)
     if by is not None:
         for start in range(0, len(axes), per_output):
             _same_limits(axes[start : start + per_output])
@@ -96,8 +108,8 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
     """
     found = entries(results)
     problem = found[0].problem
-    slices = slices_along_inputs(found, "discrepancy") if problem.x is not None else []
-    if not slices or not any(map(_corrects, found)):
+    shown = panels_along_inputs(found, "discrepancy") if problem.x is not None else []
+    if not shown or not any(map(_corrects, found)):
         raise ValueError(
             "There is no discrepancy to plot: the model has discrepancy=None and no trend along x."
         )
@@ -106,9 +118,9 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
             "These results have different transforms, so their discrepancies are on different scales. "
             "Plot them one at a time."
         )
-    height = height_with_levels(found, {one.column for one in slices})
-    figure, axes = panels(len(slices) * len(problem.outputs), ax, len(slices), height)
-    return finish(figure, ax, _draw_slices(axes, len(slices), found, slices, "discrepancy", level))
+    height = height_with_levels(found, {one.column for one in shown})
+    figure, axes = panels(len(shown) * len(problem.outputs), ax, len(shown), height)
+    return finish(figure, ax, _draw_panels(axes, len(shown), found, shown, "discrepancy", level))
 
 
 def _corrects(entry: Entry) -> bool:
@@ -132,7 +144,7 @@ def _band(entry: Entry, rows: Array | None, of: str, level: float) -> _Band:
 
 def _bands(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_Band]:
     """On each slice. Those of levels are many, and are predicted together."""
-    if slices[0].within is None:
+    if not slices[0].within:
         return [_band(entry, one.rows, of, level) for one in slices]
     whole = np.array(_band(entry, np.vstack([one.rows for one in slices]), of, level))
     starts = np.cumsum([len(one.rows) for one in slices])[:-1]
@@ -154,7 +166,10 @@ def _curves(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_C
         y -= _on_model_scale(problem, _band(entry, None, "model", level).mean)
     data = [y] * len(slices)
     if any(one.moves_data for one in slices):
-        at_data, label = _band(entry, None, of, level).mean, f"{label}, moved onto the slice"
+        at_data, label = (
+            _band(entry, None, of, level).mean,
+            f"{label}, shifted to where the other inputs are held",
+        )
         data = [
             _moved(problem, one, y, band.mean, at_data, of) for one, band in zip(slices, bands, strict=True)
         ]
@@ -184,21 +199,28 @@ def _onto_slice(problem: Problem, one: Slice, on_slice: Array, at_data: Array) -
     )
 
 
-def _draw_slices(
-    axes: list[Axes], per_output: int, found: list[Entry], slices: list[Slice], of: str, level: float
+def _draw_panels(
+    axes: list[Axes], per_output: int, found: list[Entry], shown: list[Panel], of: str, level: float
 ) -> Legend:
     legend: Legend = {}
-    by_entry = [_curves(entry, slices, of, level) for entry in found] if slices else []
-    for i, one in enumerate(slices):
+    slices = [one for panel in shown for one in panel.slices]
+    by_slice = zip(*(_curves(entry, slices, of, level) for entry in found if slices), strict=True)
+    for i, panel in enumerate(shown):
+        curves = list(islice(by_slice, len(panel.slices)))
         for output, ax in enumerate(axes[i::per_output]):
-            legend |= _panel(ax, [curves[i] for curves in by_entry], one, output, of, level)
+            drawn = [
+                _draw_slice(ax, own, one, output, of, level)
+                for own, one in zip(curves, panel.slices, strict=True)
+            ]
+            _frame(ax, found, panel, drawn, output, of)
+            for one in drawn:
+                legend |= one.legend
     return legend
 
 
-def _panel(ax: Axes, shown: list[_Curves], one: Slice, k: int, of: str, level: float) -> Legend:
+def _draw_slice(ax: Axes, shown: Sequence[_Curves], one: Slice, k: int, of: str, level: float) -> _Drawn:
     """Draw output `k` along one slice."""
-    found = [curves.entry for curves in shown]
-    category = category_of(found, one.column)
+    category = category_of([curves.entry for curves in shown], one.column)
     along = positions(category, one.along)
     is_discrete = category is not None or len(along) == 1
     legend: Legend = {}
@@ -227,6 +249,17 @@ def _panel(ax: Axes, shown: list[_Curves], one: Slice, k: int, of: str, level: f
             _add(legend, readings(ax, *points, sides, data_label))
         essential += [band.mean[k], y[k, own]]
         ends += [lower, upper]
+    if one.name:
+        end = along[-1], shown[0].band.mean[k, -1]
+        ax.annotate(
+            literal(one.name, 16), end, (4, 0), textcoords="offset points", fontsize="x-small", va="center"
+        )
+    return _Drawn(legend, essential, ends)
+
+
+def _frame(ax: Axes, found: list[Entry], panel: Panel, drawn: list[_Drawn], k: int, of: str) -> None:
+    """A panel's labels and limits."""
+    category, first = category_of(found, panel.column), panel.slices[0]
     problem = found[-1].problem
     name = output_name(problem, k)
     if of == "discrepancy":
@@ -234,15 +267,17 @@ def _panel(ax: Axes, shown: list[_Curves], one: Slice, k: int, of: str, level: f
         name = f"discrepancy in {scaled_name(problem, k)}"
     elif axis_scale((entry.problem for entry in found), k) == "log":
         ax.set_yscale("log")
-    ax.set(xlabel=literal(input_name(problem, one.column)), ylabel=literal(name, 28))
-    if one.title:
-        ax.set_title(literal(one.title), fontsize="medium")
-    if one.column == one.within:  # the title names its only level
-        ax.set(xticks=[], xlabel="", xlim=(along[0] - 1, along[0] + 1))
+    ax.set(xlabel=literal(input_name(problem, panel.column)), ylabel=literal(name, 28))
+    if panel.title:
+        ax.set_title(literal(panel.title), fontsize="medium")
+    if panel.column in first.within:  # the title names its only level
+        (place,) = positions(category, first.along)
+        ax.set(xticks=[], xlabel="", xlim=(place - 1, place + 1))
     elif category is not None:
         name_levels(ax, category)
-    keep_in_view(ax, essential, ends)
-    return legend
+    keep_in_view(
+        ax, [own for one in drawn for own in one.essential], [own for one in drawn for own in one.ends]
+    )
 
 
 def _pale(colour: str) -> tuple[float, float, float]:

@@ -9,6 +9,7 @@ from rkcal.model.problem import Problem
 from rkcal.plot.canvas import Entry, category_of, input_name
 
 MOST_PANELS = 48  # of `by`
+MOST_CURVES = 8  # of one model, in one of those panels
 
 _GRID_POINTS, _LEVEL_GRID_POINTS = 121, 81
 
@@ -19,8 +20,8 @@ class Slice(NamedTuple):
     column: int
     rows: Array
     moves_data: bool  # whether the data differ in other inputs too
-    title: str = ""
-    within: int | None = None  # the column whose level it belongs to, if it shows only that level's data
+    within: tuple[int, ...] = ()  # the columns whose levels it belongs to; it shows only those levels' data
+    name: str = ""  # which tells it from the others of its panel
 
     @property
     def along(self) -> Array:
@@ -28,17 +29,26 @@ class Slice(NamedTuple):
 
     def shows(self, x: Array) -> Mask:
         """Which rows of the data belong beside it."""
-        return (
-            np.ones(len(x), bool) if self.within is None else x[:, self.within] == self.rows[0, self.within]
-        )
+        return np.asarray((x[:, self.within] == self.rows[0, self.within]).all(axis=1))
 
 
-def slices_along_inputs(found: list[Entry], of: str) -> list[Slice]:
+class Panel(NamedTuple):
+    """Slices along the same input."""
+
+    slices: list[Slice]
+    title: str = ""
+
+    @property
+    def column(self) -> int:
+        return self.slices[0].column
+
+
+def panels_along_inputs(found: list[Entry], of: str) -> list[Panel]:
     """One along each input that matters, through the medians of the others, if every f can be evaluated there."""
     sites = found[0].problem.sites
     columns = np.unique(np.concatenate([_inputs_of(entry.problem, of) for entry in found])).tolist()
     middle = _middle(sites.rows)
-    slices = []
+    panels = []
     for column in columns:
         values = np.unique(sites.rows[:, column])
         is_switch = len(values) == 2 and len(columns) > 1
@@ -49,16 +59,15 @@ def slices_along_inputs(found: list[Entry], of: str) -> list[Slice]:
         )
         rows = _through(middle, column, grid)
         held = [j for j in columns if j != column and category_of(found, j)]
-        title = ", ".join(_level_name(found, j, middle[j]) for j in held)
         if of == "discrepancy" or _works(found, rows):
-            slices.append(Slice(column, rows, len(columns) > 1, title))
+            panels.append(Panel([Slice(column, rows, len(columns) > 1)], _level_names(found, held, middle)))
         elif len(columns) == 1:
-            slices.append(Slice(column, sites.rows, False))
-    return slices
+            panels.append(Panel([Slice(column, sites.rows, False)]))
+    return panels
 
 
-def slices_by_level(found: list[Entry], by: object) -> list[Slice]:
-    """One for each level of a column, through that level's own medians."""
+def panels_by_level(found: list[Entry], by: object) -> list[Panel]:
+    """One for each level of a column."""
     problem = found[0].problem
     if problem.x is None:
         raise ValueError(f"by names the column {by!r}, but x is None.")
@@ -72,19 +81,38 @@ def slices_by_level(found: list[Entry], by: object) -> list[Slice]:
         )
     levels = [sites[sites[:, within] == code] for code in codes]
     column = _main_input(found, levels, within)
+    return [_panel_of_level(found, own, column, within) for own in levels]
+
+
+def _panel_of_level(found: list[Entry], own: Array, column: int, within: int) -> Panel:
+    """A slice for each experiment among the level's `own` rows; or if those are many, one that the title names."""
+    inner = [j for j in np.flatnonzero(np.ptp(own, axis=0)).tolist() if j != column and category_of(found, j)]
+    experiments, experiment_of_row = np.unique(own[:, inner], axis=0, return_inverse=True)
+    if len(experiments) > MOST_CURVES:
+        one = _slice_of(found, own, column, (within,), inner)
+        held = _level_names(found, inner, one.rows[0])
+        return Panel([one], f"{_level_names(found, [within], own[0])}, shown at {held}")
     slices = []
-    for own in levels:
-        values = np.unique(own[:, column])
-        if len(values) == 1 and column != within:
-            values = np.unique(sites[:, column])
-        middle = _middle(own)
-        rows = _through(middle, column, values)
-        if len(values) > 1 and not category_of(found, column):
-            smooth = _through(middle, column, np.linspace(values[0], values[-1], _LEVEL_GRID_POINTS))
-            rows = smooth if _works(found, smooth) else rows
-        moves_data = bool(np.delete(np.ptp(own, axis=0), column).any())
-        slices.append(Slice(column, rows, moves_data, _level_name(found, within, middle[within]), within))
-    return slices
+    for number in range(len(experiments)):
+        rows = own[experiment_of_row.ravel() == number]
+        name = ", ".join(_label(found, j, rows[0, j]) for j in inner)
+        slices.append(_slice_of(found, rows, column, (within, *inner), [])._replace(name=name))
+    names = " and ".join(input_name(found[0].problem, j) for j in inner)
+    return Panel(slices, _level_names(found, [within], own[0]) + (f", by {names}" if inner else ""))
+
+
+def _slice_of(found: list[Entry], own: Array, column: int, within: tuple[int, ...], held: list[int]) -> Slice:
+    """Through the medians of these rows. The `held` categories are at levels that occur together."""
+    values = np.unique(own[:, column])
+    if len(values) == 1 and column not in within:
+        values = np.unique(found[0].problem.sites.rows[:, column])
+    middle = _middle(own)
+    middle[held] = own[len(own) // 2, held]
+    rows = _through(middle, column, values)
+    if len(values) > 1 and not category_of(found, column):
+        smooth = _through(middle, column, np.linspace(values[0], values[-1], _LEVEL_GRID_POINTS))
+        rows = smooth if _works(found, smooth) else rows
+    return Slice(column, rows, bool(np.delete(np.ptp(own, axis=0), column).any()), within)
 
 
 def _inputs_of(problem: Problem, of: str) -> Index:
@@ -110,10 +138,13 @@ def _through(row: Array, column: int, grid: Array) -> Array:
     return rows
 
 
-def _level_name(found: list[Entry], column: int, code: float) -> str:
+def _label(found: list[Entry], column: int, code: float) -> str:
     category = category_of(found, column)
-    label = category.texts[category.levels(np.array([code]))[0]] if category else f"{code:.12g}"
-    return f"{input_name(found[0].problem, column)} = {label}"
+    return category.texts[category.levels(np.array([code]))[0]] if category else f"{code:.12g}"
+
+
+def _level_names(found: list[Entry], columns: list[int], row: Array) -> str:
+    return ", ".join(f"{input_name(found[0].problem, j)} = {_label(found, j, row[j])}" for j in columns)
 
 
 def _works(found: list[Entry], rows: Array) -> bool:

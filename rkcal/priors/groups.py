@@ -1,5 +1,6 @@
 """Parameters with a value for each level of a column: what users ask for, and the scale of a population."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,22 @@ class Per:
 
     column: Any
     prior: Any
+
+    def __post_init__(self) -> None:
+        column, name = self.column, f"rkcal.{type(self).__name__.lower()}"
+        if isinstance(self.prior, str):
+            raise TypeError(
+                f"{name} takes the column first and then the prior, as in {name}({self.prior!r}, (0, 1))."
+            )
+        if isinstance(column, list | set):
+            raise TypeError(
+                f"{name} takes the name of one column, and has no nested or crossed levels. For a value for each "
+                "combination, name the innermost column, or join the labels in a new one."
+            )
+        if not isinstance(column, Hashable) or hasattr(column, "to_numpy"):
+            own = getattr(column, "name", None)
+            example = f", such as {own!r}," if isinstance(own, str) and own else ","
+            raise TypeError(f"{name} takes the name of a column of x{example} and not the column's values.")
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,7 @@ def predictive_bands(posterior: Posterior, request: Request, level: float) -> "x
     coords = _labelled.coordinates(
         [] if problem.x is None else problem.x.names, request.columns, problem.y.names
     )
+    coords |= request.levels.marks(request.shown, coords)
     return _labelled.dataset(summaries[:, case_of_point], coords, of=request.of, level=level)
 
 
@@ -120,6 +121,7 @@ def joint_draws(
     coords = _labelled.coordinates(
         [] if problem.x is None else problem.x.names, request.columns, problem.y.names
     )
+    coords |= request.levels.marks(request.shown, coords)
     if len(problem.outputs) == 1:
         return xarray.DataArray(values[..., 0], coords, ("sample", "point"), name=request.of)
     return xarray.DataArray(values, coords, ("sample", "point", "output"), name=request.of)

@@ -155,6 +155,7 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
     if len(problem.layout.free_eta):
         page.parts.append(_question(problem))
     page.parts.append(_sizes(posterior))
+    page.parts.extend(_lengths_of_categories(posterior))
     page.parts.extend(verdict)
     page.parts.extend(f"Warning: {note}" for note in posterior.notes)
     return page
@@ -224,7 +225,7 @@ def _population_rows(posterior: Posterior) -> list[list[str]]:
     for label, i, meaning in wanted:
         prior, value = problem.priors.each[i], posterior.centre[i]
         if prior.fixed:
-            rows.append([label, f"{prior.median:.6g}", "", "", "fixed"])
+            rows.append([label, f"{prior.median:.6g}", "", "", f"{meaning}; fixed"])
         elif isinstance(posterior, Sampled):
             *cells, remark = _estimate(prior, value, *np.quantile(posterior.flat[:, i], _INTERVAL))
             rows.append([label, *cells, "; ".join(filter(None, [meaning, remark]))])
@@ -313,6 +314,22 @@ def _sizes(posterior: Posterior) -> PrintedTable:
         ["output", "discrepancy (tau)", "noise (sigma)"] if problem.processes else ["output", "noise (sigma)"]
     )
     return PrintedTable(head, rows)
+
+
+def _lengths_of_categories(posterior: Posterior) -> list[PrintedTable]:
+    """Their θ say how far the levels share one error of the model."""
+    problem = posterior.problem
+    if problem.x is None or not problem.processes:
+        return []
+    v = posterior.flat if isinstance(posterior, Sampled) else posterior.centre[None]
+    rows = [
+        [f"{name}, in {output.name}" if len(problem.outputs) > 1 else name, _size(v[:, i])]
+        for output in problem.outputs
+        for name, j, i in zip(problem.inputs, problem.sites.active, output.indices.theta, strict=True)
+        if j in problem.x.categories
+    ]
+    head = ["category", "theta (long: the levels share a discrepancy; short: each has its own)"]
+    return [PrintedTable(head, rows)] if rows else []
 
 
 def _size(draws: Array) -> str:

@@ -3,6 +3,7 @@
 Their pooled values are drawn from the populations and appended to v, which is then called *extended*.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,10 +15,13 @@ from rkcal.core import Array, Index, Mask
 from rkcal.core.sequence import sobol
 from rkcal.model.groups import Population
 from rkcal.model.problem import Problem
+from rkcal.model.variables import distinct_name
 from rkcal.priors.parameters import LevelParameters
 from rkcal.simulators.interface import Simulator
 from rkcal.simulators.relabelling import relabelled
 from rkcal.simulators.series import WholeTable
+
+NEW_LEVEL = "new_level"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,13 @@ class NewLevels:
             return np.zeros(len(rows), bool)
         assert self.problem.x is not None
         return self.problem.x.categories[column].levels(rows[:, column]) < 0
+
+    def marks(self, rows: Array, taken: Collection[str]) -> dict[str, object]:
+        """An xarray coordinate that tells which rows have a new level, if any do. Its name avoids those `taken`."""
+        if not self._known:
+            return {}
+        is_new = np.any([self.in_column(column, rows) for column in self._known], axis=0)
+        return {distinct_name(NEW_LEVEL, set(taken), "_"): ("point", is_new)}
 
     def need_new_eta(self, rows: Array) -> Mask:
         found = np.zeros(len(rows), bool)

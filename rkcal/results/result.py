@@ -129,7 +129,7 @@ class Result:
         x
             New rows, with columns matched by name where they have names. By default the data's rows.
             A category may have new labels. A `pooled` parameter is then drawn from its population, whereas
-            `per`, and a linear trend in that column, are refused.
+            `per`, and a linear trend in that column, are refused. The coordinate `new_level` marks such rows.
         of
             `"reality"` (f + trend + discrepancy), `"model"` (f alone), `"discrepancy"` (trend +
             discrepancy) or `"observation"` (reality + noise).

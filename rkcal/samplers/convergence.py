@@ -89,8 +89,9 @@ class Convergence:
                 f"be at most {R_HAT}). Sample with more draws and tune, or narrow the priors."
             )
         if len(scarce):
+            kind = "tail ESS" if self._ess.min() < table["ess"].min() else "ESS"
             notes.append(
-                f"There are too few effective draws of {listing(scarce)} (ESS down to {self._ess.min():.0f}; "
+                f"There are too few effective draws of {listing(scarce)} ({kind} down to {self._ess.min():.0f}; "
                 f"it should be at least {self.least_ess}). Sample with more draws."
             )
         if self.divergences and not f_fails:

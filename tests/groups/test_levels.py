@@ -74,6 +74,25 @@ def moments(values, weights):
     return mean, np.sqrt(weights @ (values - mean) ** 2)
 
 
+def test_levels_move_together_along_a_ridge_that_is_curved_on_their_scale():
+    """A shared discrepancy absorbs a common change of the slopes, which is no straight line in their logs."""
+    t, members = np.tile([0.5, 1, 1.5, 2], 3), np.repeat(np.eye(3), 4, axis=0)
+    x, design, sigma = pd.DataFrame({"rig": members.argmax(axis=1), "t": t}), members * t[:, None], 0.01
+    y = design @ [0.4, 1, 2] + np.random.default_rng(0).normal(0, sigma, 12)
+    eta = {"a": 0, "b": rkcal.per("rig", pm.LogNormal.dist(0, 1))}
+    model = rkcal.Calibration(line, x, y, eta, theta=THETA, tau=TAU, sigma=sigma, discrepancy_inputs="t")
+    points = t[:4, None] / THETA
+    C = TAU**2 * np.tile(dense.covariance(points, points[:0], 1.0)[0], (3, 3)) + sigma**2 * np.eye(12)
+    covariance = np.linalg.inv(design.T @ np.linalg.solve(C, design))
+    likely = stats.qmc.MultivariateNormalQMC(
+        covariance @ design.T @ np.linalg.solve(C, y), covariance, seed=0
+    ).random(2**14)
+    weights = stats.lognorm(1).pdf(likely).prod(axis=1)
+    table = model.sample(600, 200, **QUIET).summary().filter(like="eta[b", axis=0)
+    assert_near(table, *moments(likely, weights / weights.sum()), 0.12, 0.1)
+    assert table["ess"].min() > 600
+
+
 @pytest.mark.parametrize(("rows", "sigma"), [(2, 1.5), (30, 0.02)], ids=["few data", "many data"])
 def test_there_is_no_funnel(rows, sigma):
     x, y, members = lines(8, rows, sigma=sigma)

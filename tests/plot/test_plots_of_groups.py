@@ -115,3 +115,19 @@ def test_stability_compares_a_centre_with_its_fit_without_a_discrepancy():
     model = rkcal.Calibration(line, X, Y, eta, sigma=0.1, discrepancy_inputs="t")
     (ax,) = plot.stability(model, theta=[1.0], progressbar=False).axes
     assert ax.lines[-1].get_ydata()[0] == pytest.approx(7 / 3, abs=0.1)
+
+
+def test_levels_within_a_panel_get_a_curve_each_or_else_the_title_names_one(monkeypatch):
+    x = X.assign(site=np.array(["east", "east", "west"])[LEVEL])
+    eta = {"slope": rkcal.per("rig", (0, 5)), "offset": 1}
+    result = rkcal.Calibration(line, x, Y, eta, discrepancy=None, sigma=0.1).fit()
+    figure = plot.prediction(result, by="site")
+    figure.canvas.draw()
+    east, west = figure.axes
+    assert (east.get_title(), west.get_title()) == ("site = east, by rig", "site = west")
+    assert plain_texts(east.texts) == RIGS[:2]
+    for level, (curve, data) in enumerate([east.lines[:2], east.lines[2:]]):
+        np.testing.assert_array_equal(data.get_ydata(), Y[level == LEVEL])
+        assert curve.get_ydata()[-1] == pytest.approx(data.get_ydata()[-1], abs=0.3)
+    monkeypatch.setattr("rkcal.plot.slices.MOST_CURVES", 1)
+    assert "shown at rig = " in plot.prediction(result, by="site").axes[0].get_title()

@@ -79,6 +79,10 @@ class Tangent:
         return self.arrow.products(*self.rows)
 
     @cached_property
+    def _diagonal_population_products(self) -> csr_array:
+        return self.population_products[self.diagonal]
+
+    @cached_property
     def _data_pull(self) -> csr_array:
         return self.J.T.multiply(self.residual).tocsr()
 
@@ -97,6 +101,11 @@ class Tangent:
         downhill = np.empty((len(white), self.coordinates.size))
         downhill[:, self.arrow.border] = products[..., -1]
         return self._with_priors(products[..., :-1].reshape(len(white), self.arrow.length), downhill, v)
+
+    def prior_precisions(self, v: Array) -> Array:
+        """The priors' part of M's diagonal, as w, for each row of v."""
+        precisions = v[:, self.coordinates.spreads].T ** -2.0
+        return (self._diagonal_population_products @ precisions).T + self._own_entries[self.diagonal]
 
     def _with_priors(self, entries: Array, downhill: Array, v: Array) -> Equations:
         precisions = v[:, self.coordinates.spreads].T ** -2.0

@@ -1,7 +1,8 @@
 """The posterior in coordinates that are nearly independent, however strongly a spread ties the levels.
 
 The coordinates are z, which is w standardised by the tangent's normal distribution given the hyperparameters, and
-then the hyperparameters on the real line. The levels' σ are standardised in the same way.
+then the hyperparameters on the real line. The levels' σ are standardised in the same way. Where the levels are tied
+together there is a second, *bent* chart, which has the same common coordinates (see `bends.py`).
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from rkcal.model.batch import WhitenerBatch
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 from rkcal.model.reality import resolve
+from rkcal.samplers.levels.bends import bent, curvatures, unbent
 from rkcal.samplers.levels.noise_chart import NoiseChart
 from rkcal.simulators.interface import Response
 
@@ -50,7 +52,8 @@ class Frame(NamedTuple):
 
     whitener: WhitenerBatch | None  # None where the errors are independent
     factor: ArrowFactor
-    shift: Array  # z = LᵀΔw − shift
+    shift: Array  # z = Lᵀu − shift
+    bends: Array | None  # κ, as w; None in the plain chart, where u is Δw
     log_density: Array  # the hyperparameters' prior and the Jacobian of the coordinates; −inf where all fails
     geomean: Array
 
@@ -75,6 +78,15 @@ class LevelChart:
         self.cuts = np.cumsum([self.space.size, len(self.hyper.indices)])
         self.centre = np.zeros(self.cuts[-1] + len(self.noise.indices))
         self.centre[self.cuts[0] : self.cuts[1]] = self.hyper.unconstrained(start.v[self.hyper.indices])
+        self._curvatures = None if self.separable else self._measure_curvatures(start.v)
+
+    def _measure_curvatures(self, v: Array) -> Array:
+        problem, tangent = self.problem, self.tangent
+        precisions = self.frame(v[None], self.centre[None]).factor.entries[0, tangent.diagonal]
+        weights = np.repeat(
+            [output.measured.scale**-2.0 for output in problem.outputs], problem.stacking.rows
+        )
+        return curvatures(tangent, precisions**-0.5, lambda w: self.f(self.space.put(w, v)), weights)
 
     def _inside(self, mode: Mode) -> Array:
         """No scale reaches a bound, so a mode on one moves in by about its sd."""
@@ -86,7 +98,7 @@ class LevelChart:
         on_bound = (mode.v < low + _MARGIN * margin) | (mode.v > high - _MARGIN * margin)
         return np.where(on_bound, np.clip(mode.v, low + margin, high - margin), mode.v)
 
-    def frame(self, v: Array, coordinates: Array) -> Frame:
+    def frame(self, v: Array, coordinates: Array, bend: bool = False) -> Frame:
         """v must have the hyperparameters that the coordinates give."""
         problem, tangent = self.problem, self.tangent
         log_density = self.hyper.log_density(coordinates[:, self.cuts[0] : self.cuts[1]])[1]
@@ -109,19 +121,29 @@ class LevelChart:
         entries[failed], downhill[failed], log_density[failed] = 0, 0, -np.inf
         entries[np.ix_(failed, tangent.diagonal)] = 1
         factor = ArrowFactor(tangent.arrow, entries)
-        return Frame(
-            whitener, factor, factor.whiten(downhill), log_density - factor.log_determinant / 2, geomean
-        )
+        bends = None
+        if bend and self._curvatures is not None:
+            # A prior is normal on the plain scale, so a level is bent only as far as its own data decide it.
+            of_priors = tangent.prior_precisions(v) / entries[:, tangent.diagonal]
+            bends = self._curvatures * np.fmax(1 - of_priors, 0)
+        log_density -= factor.log_determinant / 2
+        return Frame(whitener, factor, factor.whiten(downhill), bends, log_density, geomean)
 
-    def at(self, coordinates: Array, rng: np.random.Generator) -> States:
+    def at(self, coordinates: Array, rng: np.random.Generator, bend: bool = False) -> States:
         v = np.tile(self.problem.start, (len(coordinates), 1))
         v[:, self.hyper.indices] = self.hyper.constrained(coordinates[:, self.cuts[0] : self.cuts[1]]).values
         v[:, self.noise.indices] = self.noise.values(v, coordinates[:, self.cuts[1] :])
-        return self.within(self.frame(v, coordinates), v, coordinates, rng)
+        return self.within(self.frame(v, coordinates, bend), v, coordinates, rng)
 
     def within(self, frame: Frame, v: Array, coordinates: Array, rng: np.random.Generator) -> States:
         """At coordinates whose hyperparameters are those of v and of the frame."""
-        w = self.tangent.w + frame.factor.back_substitute(coordinates[:, : self.cuts[0]] + frame.shift)
+        offsets = frame.factor.back_substitute(coordinates[:, : self.cuts[0]] + frame.shift)
+        if frame.bends is not None:
+            offsets = unbent(offsets, frame.bends)
+            beyond = ~np.isfinite(offsets).all(axis=1)
+            offsets[beyond] = 0
+            frame = frame._replace(log_density=np.where(beyond, -np.inf, frame.log_density))
+        w = self.tangent.w + offsets
         v = self.space.put(w, v)
         values = self.f(v)
         log_likelihood, means = self._likelihood(frame, v, values, rng)
@@ -132,10 +154,21 @@ class LevelChart:
     def completed(self, frame: Frame, states: States) -> States:
         """With the log density that the likelihood gives."""
         log_prior = frame.log_density + self.space.log_priors(states.w, states.v).sum(axis=1)
+        if frame.bends is not None:
+            log_prior -= np.sum(frame.bends * (states.w - self.tangent.w), axis=1)
         return states._replace(log_density=np.fmax(states.log_likelihood + log_prior, -np.inf))
 
     def z(self, frame: Frame, w: Array) -> Array:
-        return frame.factor.standardise(w - self.tangent.w) - frame.shift
+        offsets = w - self.tangent.w
+        return (
+            frame.factor.standardise(offsets if frame.bends is None else bent(offsets, frame.bends))
+            - frame.shift
+        )
+
+    def restated(self, frame: Frame, states: States) -> States:
+        """The same points in the frame's chart, whichever they were in."""
+        coordinates = np.hstack([self.z(frame, states.w), states.coordinates[:, self.cuts[0] :]])
+        return self.completed(frame, states._replace(coordinates=coordinates))
 
     def f(self, v: Array) -> Array:
         problem = self.problem

@@ -19,7 +19,7 @@ from rkcal.simulators.interface import Response
 _DEEP_TAPE = 200  # stages, beyond which Numba runs a tape faster than NumPy
 # A cheap model gets more chains in the warm-up, and more candidates for each move. Its cost is in sites.
 _CHEAP, _CROWD, _CANDIDATES = 1000, 32, 6
-_DENSE_COST = 0.02  # for each entry of a covariance matrix
+_DENSE_COST = 0.007  # for each entry of a covariance matrix
 _LEAST_CROWD = 8
 _TAPED_REPEATS = 2  # of the levels' moves, which then cost less than the others
 _ROUND_SHARES = (0.08, 0.12, 0.2, 0.6)  # of the warm-up; the proposal is fitted again after each

@@ -12,6 +12,9 @@ _ACCEPTANCE = 0.4  # the aim
 _LEAST_JUMPING = (
     0.3  # the share of the common moves that are independent of the chain, however poorly they do
 )
+# However well they do, they miss some tail, in which a chain then sticks. So a share of the sweeps add a short step.
+_CREEPING, _SHORT_STEP = 0.25, 0.25
+_LEAST_SHARE = 0.1  # of the sweeps, for either chart
 _MOST_REFRESHES = 8
 
 
@@ -40,6 +43,10 @@ class LevelMoves:
         self.of_noise = LevelProposal((len(chart.noise.indices), 1))
         self.repeats = 1  # of the levels' moves, in a sweep
         self.learning = False
+        self.bend = False  # whether this sweep is in the bent chart
+        self._refreshes = np.ones(
+            (2, 2)
+        )  # accepted and tried in the warm-up, for the plain and the bent chart
 
     def sweep(self, states: States) -> tuple[States, Array]:
         """One of every move. Also returns the probability with which the last was accepted."""
@@ -47,14 +54,34 @@ class LevelMoves:
         if chart.separable:
             states = self._move_separate_levels(states)
         elif len(self.levels):
-            frame = chart.frame(states.v, states.coordinates)
+            self.bend = self.rng.random() < self._bent_share()
+            frame = chart.frame(states.v, states.coordinates, self.bend)
             if chart.moves_each_level:
-                states = self._move_tied_levels(frame, states)
+                states = self._move_tied_levels(frame._replace(bends=None), states)
+            states = chart.restated(frame, states)
             for _ in range(
                 1 if chart.moves_each_level else min(int(2 / self.refreshed_share), _MOST_REFRESHES)
             ):
                 states = self._refresh(frame, states)
-        return self._move_common(states) if len(self.common) else (states, np.ones(len(states.v)))
+        chains = len(states.v)
+        if not len(self.common):
+            return states, np.ones(chains)
+        if not chart.separable and self.rng.random() < _CREEPING:
+            states = self._move_common(states, self._step_sizes(_SHORT_STEP * self.step_size, chains))[0]
+        jumping = self.rng.random(chains) < max(self.step_size**2, _LEAST_JUMPING)
+        sizes = np.where(jumping, 1, self._step_sizes(self.step_size, chains))
+        states, chance, accepted = self._move_common(states, sizes)
+        if self.learning:
+            self.step_size = _adapted(self.step_size, accepted, 0.01)
+        return states, chance
+
+    def _bent_share(self) -> float:
+        """Either chart may suit f. The one in which z is nearer to normal gets more of the sweeps."""
+        plain, bent = (self._refreshes[:, 0] / self._refreshes[:, 1]) ** 2
+        return float(np.clip(bent / (plain + bent), _LEAST_SHARE, 1 - _LEAST_SHARE))
+
+    def _step_sizes(self, median: float, chains: int) -> Array:
+        return np.minimum(median * self.rng.lognormal(0, WALK_SPREAD, chains), 1)
 
     def _move_separate_levels(self, states: States) -> States:
         """The levels are independent given the rest, so one pass gives each a proposal and a test of its own."""
@@ -89,10 +116,13 @@ class LevelMoves:
         return list(zip(self.chart.space.factors, self.by_level, strict=True)) * self.repeats
 
     def _move_tied_levels(self, frame: Frame, states: States) -> States:
-        """The likelihood is quadratic in f. So one pass still serves all levels, though they are tested in turn."""
+        """The likelihood is quadratic in f. So one pass still serves all levels, though they are tested in turn.
+
+        The states that it returns have yet to be `restated`.
+        """
         chart, whitener, problem = self.chart, frame.whitener, self.chart.problem
         assert whitener is not None
-        v, w, coordinates, values = (array.copy() for array in states[:4])
+        v, w, values = states.v, states.w.copy(), states.values
         white = whitener(problem.residual(v, values)[:, None])[:, 0]
         for factor, proposal in self._turns():
             proposed, log_ratio = self._level_proposals(frame, factor, proposal, w, v)
@@ -111,9 +141,8 @@ class LevelMoves:
                 chart.space.put(w, v),
                 np.where(accepted[:, factor.level_of_value], trial_values, values),
             )
-        coordinates[:, : chart.cuts[0]] = chart.z(frame, w)
         log_likelihood = whitener.log_normaliser - np.sum(white**2, axis=1) / 2
-        return chart.completed(frame, States(v, w, coordinates, values, log_likelihood, *states[5:]))
+        return states._replace(v=v, w=w, values=values, log_likelihood=log_likelihood)
 
     def _level_proposals(
         self, frame: Frame, factor: Factor, proposal: LevelProposal, w: Array, v: Array
@@ -173,23 +202,22 @@ class LevelMoves:
         gain = trial.log_density - states.log_density + np.sum(log_ratio * chosen, axis=1)
         accepted = gain + rng.exponential(size=len(gain)) > 0
         if self.learning:
+            self._refreshes[int(self.bend)] += accepted.sum(), len(accepted)
             self.refreshed_share = _adapted(self.refreshed_share, accepted, 1 / len(self.levels))
         return states.replaced(trial, accepted)
 
-    def _move_common(self, states: States) -> tuple[States, Array]:
+    def _move_common(self, states: States, sizes: Array) -> tuple[States, Array, Mask]:
         """Step to a hub, and from it to each candidate, by a rule that is reversible for the proposal.
 
         The chain's own point and the candidates are then exchangeable, and one is chosen by its importance weight
-        (Tjelmeland 2004).
+        (Tjelmeland 2004). Also returns the probability of acceptance, and which chains moved.
         """
         rng, chains, here = self.rng, len(states.v), states.coordinates[:, self.common]
-        jumping = rng.random(chains) < max(self.step_size**2, _LEAST_JUMPING)
-        sizes = np.where(jumping, 1, np.minimum(self.step_size * rng.lognormal(0, WALK_SPREAD, chains), 1))
         hubs = self.proposal.stepped(here, sizes, rng) if self.candidates > 1 else here
         own: Index = np.tile(np.arange(chains), self.candidates)
         coordinates = states.coordinates[own]
         coordinates[:, self.common] = self.proposal.stepped(hubs[own], sizes[own], rng)
-        trials = self.chart.at(coordinates, rng)
+        trials = self.chart.at(coordinates, rng, self.bend)
         log_proposal = self.proposal.log_density(np.vstack([here, coordinates[:, self.common]]))
         log_weights = (np.append(states.log_density, trials.log_density) - log_proposal).reshape(-1, chains)
         winner = choices(log_weights[1:], rng)
@@ -197,9 +225,7 @@ class LevelMoves:
         log_weights[1 + winner, np.arange(chains)] = -np.inf
         chance = np.exp(np.minimum(np.nan_to_num(forward - log_sum_exp(log_weights), nan=-np.inf), 0))
         accepted = rng.random(chains) < chance
-        if self.learning:
-            self.step_size = _adapted(self.step_size, accepted, 0.01)
-        return states.replaced(trials.take(winner * chains + np.arange(chains)), accepted), chance
+        return states.replaced(trials.take(winner * chains + np.arange(chains)), accepted), chance, accepted
 
 
 def _accept(w: Array, proposed: Array, factor: Factor, accepted: Mask) -> None:
