@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from importlib.metadata import version
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from examples.benchmarks.noises import NAMES
 
 SEEDS = (1, 2, 3)
 COLD = int(os.environ.get("BENCH_COLD_RUNS", "3"))  # each compiles everything anew
+SERIES_SCALE = float(os.environ.get("BENCH_SERIES_SCALE", "1"))  # multiplies the sites of a series
+SERIES_CASES = list(product(["gaussian", "matern32"], ["long", "short"]))  # the kernel, and the true θ
 
 
 def run(
@@ -189,12 +191,55 @@ def groups() -> None:
         row(title, few["seconds"], many["seconds"], many["megabytes"], many["seconds"] / few["seconds"])
 
 
+def series_likelihood() -> None:
+    n = round(100_000 * SERIES_SCALE)
+    head("sites", "θ / range", "RK-KOH: ms", "KOH: ms", "celerite2: ms", "RK-KOH / celerite2")
+    for share in (1 / 5, 1 / 50):
+        found = run("likelihood", n, share, module="series")
+        milliseconds = (1000 * found[name] for name in ("rational", "stationary", "celerite2"))
+        row(n, share, *milliseconds, found["rational"] / found["celerite2"])
+
+
+def series_accuracy() -> None:
+    n, parts = round(3_000 * SERIES_SCALE), (2, 50, 2_000)
+    head(f"error on {n:,} sites", *(f"θ = range / {part:,}" for part in parts))
+    for kernel in ("gaussian", "exponential", "matern32", "matern52"):
+        errors = (run("accuracy", n, kernel, 1 / part, module="series")["error"] for part in parts)
+        row(kernel, *(f"{error:.0e}" for error in errors))
+
+
+def series_fit() -> None:
+    sizes = [round(n * SERIES_SCALE) for n in (10_000, 100_000)]
+    head("`fit()`", "discrepancy", *(cell for n in sizes for cell in (f"{n:,} sites: s", "MB")), "ratio")
+    for case in SERIES_CASES:
+        few, many = (run("fit", n, *case, module="series") for n in sizes)
+        cells = (one[key] for one in (few, many) for key in ("seconds", "megabytes"))
+        row(*case, *cells, many["seconds"] / few["seconds"])
+
+
+def series_sample() -> None:
+    sizes = [round(n * SERIES_SCALE) for n in (2_000, 20_000)]
+    columns = (cell for n in sizes for cell in (f"{n:,} sites: s", "ESS", "MB"))
+    head("`sample()`", "discrepancy", *columns, "ratio")
+    for case in SERIES_CASES:
+        few, many = (run("sample", n, *case, module="series") for n in sizes)
+        cells = (one[key] for one in (few, many) for key in ("seconds", "ess", "megabytes"))
+        row(*case, *cells, many["seconds"] / few["seconds"])
+
+
+def series() -> None:
+    series_accuracy()
+    series_likelihood()
+    series_fit()
+    series_sample()
+
+
 if __name__ == "__main__":
-    sections = {
-        one.__name__: one for one in (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups)
-    }
+    whole = (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups, series)
+    of_series = (series_accuracy, series_likelihood, series_fit, series_sample)
+    sections = {one.__name__: one for one in (*whole, *of_series)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {', '.join(unknown)}. Choose from {', '.join(sections)}.")
     print(f"Python {sys.version.split()[0]}, PyMC {version('pymc')}, {os.cpu_count()} cores")
-    for name in sys.argv[1:] or sections:
+    for name in sys.argv[1:] or [one.__name__ for one in whole]:
         sections[name]()
