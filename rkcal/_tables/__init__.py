@@ -5,7 +5,7 @@ Throughout, `name` is how messages refer to the user's argument, such as "x" or 
 
 from rkcal._tables.containers import column_labels, select_columns
 from rkcal._tables.pairing import pair_rows
-from rkcal._tables.reading import index_as_inputs, read_inputs, read_table
+from rkcal._tables.reading import index_as_inputs, read_inputs, read_numbers_or_times, read_table
 from rkcal._tables.table import Table
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "index_as_inputs",
     "pair_rows",
     "read_inputs",
+    "read_numbers_or_times",
     "read_table",
     "select_columns",
 ]

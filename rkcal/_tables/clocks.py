@@ -12,6 +12,9 @@ from rkcal.core import Array
 
 Times: TypeAlias = pd.DatetimeIndex | pd.TimedeltaIndex
 
+# The kinds of time, which cannot be converted to each other.
+NAIVE, AWARE, DURATIONS = "dates without a time zone", "dates with a time zone", "durations"
+
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}  # in each of pandas' units
 _DAY = 86_400 * 10**9  # nanoseconds
 _MARGIN = 0.999  # of the largest integer, so that rounding cannot overflow it
@@ -50,6 +53,12 @@ class Clock:
         origin = (int(days[0]), int(nanoseconds[0])) if isinstance(known, pd.DatetimeIndex) else (0, 0)
         return cls(known, origin, style)
 
+    @classmethod
+    def from_1970(cls, noun: str) -> Self:
+        """One that knows no times of its own, but holds those that `noun` names."""
+        zone = datetime.UTC if noun == AWARE else None
+        return cls(from_ticks(np.zeros(1, np.int64), "ns", noun != DURATIONS, zone), (0, 0), Style("pandas"))
+
     @property
     def dated(self) -> bool:
         """Whether it holds dates, and not durations."""
@@ -63,8 +72,8 @@ class Clock:
     def noun(self) -> str:
         """What it holds, for messages."""
         if not self.dated:
-            return "durations"
-        return "dates without a time zone" if self.zone is None else "dates with a time zone"
+            return DURATIONS
+        return NAIVE if self.zone is None else AWARE
 
     @property
     def days_since_1970(self) -> float:
@@ -115,8 +124,8 @@ class Clock:
         ticks = (whole.astype(np.int64) + self.origin[0]) * per_day + rest
         return np.where(held, ticks, pd.NaT.value)
 
-    def following(self, times: Times, style: Style) -> Self:
-        """The clock of other times, with this origin and zone. It keeps this type too, if that can hold them."""
+    def following(self, times: Times) -> Self:
+        """The clock of other times, with this origin and zone. It has this type, or a finer one if they need that."""
         known = _distinct(times if self.zone is None else times.tz_convert(self.zone))
         try:
             alike = replace(self, known=known.as_unit(self.known.unit))
@@ -124,7 +133,9 @@ class Clock:
                 return alike
         except (ValueError, OverflowError):  # they are further out than this unit allows
             pass
-        return replace(self, known=known, style=style._replace(container=self.style.container))
+        if self.style.entries == "numpy":
+            return replace(self, known=known, style=self.style._replace(detail=known.dtype.str))
+        return replace(self, known=known, style=Style("pandas", container=self.style.container))
 
     def _holds_exactly(self) -> bool:
         """Whether its style loses nothing of the known times."""

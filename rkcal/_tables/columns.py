@@ -61,7 +61,7 @@ def read_time_column(
             remedy = f".tz_localize({None if like.zone is None else str(like.zone)!r})"
             advice = f" Convert them, as with {remedy}." if clock.dated and like.dated else ""
             raise TypeError(f"{title} holds {clock.noun}, but in the data it holds {like.noun}.{advice}")
-        clock = like.following(times, style)
+        clock = like.following(times)
         times = times.as_unit(clock.known.unit)
     return Column.of_times(clock, times)
 

@@ -20,6 +20,18 @@ def read_table(data: object, name: str) -> Table:
     return Table.of(split_columns(data, name), name, lambda _, *column: read_column(*column))
 
 
+def read_numbers_or_times(data: object, name: str) -> Table:
+    """As `read_table`, but columns may hold dates or durations."""
+    if isinstance(data, Table):
+        return data
+    split = split_columns(data, name)
+
+    def read(j: int, column: pd.Series | np.ndarray, title: str, index: pd.Index) -> Column:
+        return read_time_column(column, title, split.container) or read_column(column, title, index)
+
+    return Table.of(split, name, read)
+
+
 def read_inputs(data: object, name: str, requested: Collection[object] = ()) -> Table:
     """As `read_table`, but columns may hold labels or times. The `requested` ones are labels whatever they hold."""
     if isinstance(data, Table):

@@ -99,6 +99,13 @@ class Table:
         return np.isin(np.arange(self.values.shape[1]), list(self.clocks))
 
     @property
+    def origins(self) -> Array:
+        """What each column needs added for its dates to count from 1970, so that two tables can be compared."""
+        origins = np.zeros(self.values.shape[1])
+        origins[list(self.clocks)] = [clock.days_since_1970 for clock in self.clocks.values()]
+        return origins
+
+    @property
     def categorical(self) -> Mask:
         return np.isin(np.arange(self.values.shape[1]), list(self.categories))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rkcal._tables.clocks import Style, Times
+from rkcal._tables.clocks import AWARE, DURATIONS, NAIVE, Style, Times
 from rkcal._tables.wrappers import Gap, library_of
 
 DURATION_TYPES = (datetime.timedelta, np.timedelta64)
@@ -135,13 +135,14 @@ def _read_objects(entries: list[Any], title: str) -> tuple[Times, Style] | None:
         return read_times(pd.Series(pd.PeriodIndex(entries)), title)
     if types <= {np.datetime64, np.timedelta64}:
         return read_times(
-            np.array([examples[noun].dtype.type("NaT") if one is None else one for one in entries]), title
+            np.array([np.array("NaT", examples[noun].dtype) if one is None else one for one in entries]),
+            title,
         )
     if types == {datetime.date}:
         return pd.DatetimeIndex(np.array(entries, "datetime64[s]")), Style("date")
-    if noun == "durations":
+    if noun == DURATIONS:
         times = pd.to_timedelta(entries)
-    elif noun == "dates with a time zone":
+    elif noun == AWARE:
         times = pd.to_datetime(entries, utc=True).tz_convert(next(filter(None, entries)).tzinfo)
     else:
         times = pd.DatetimeIndex(
@@ -155,15 +156,11 @@ def _read_objects(entries: list[Any], title: str) -> tuple[Times, Style] | None:
 def _noun(entry: object) -> str:
     """The kind of an entry. Two kinds cannot share a column."""
     if isinstance(entry, DURATION_TYPES):
-        return "durations"
+        return DURATIONS
     if isinstance(entry, pd.Period):
         return f"periods of {entry.freqstr}"
     if isinstance(entry, datetime.time):
         return "times of day"
     if isinstance(entry, TIME_TYPES):
-        return (
-            "dates without a time zone"
-            if getattr(entry, "tzinfo", None) is None
-            else "dates with a time zone"
-        )
+        return NAIVE if getattr(entry, "tzinfo", None) is None else AWARE
     return "text" if isinstance(entry, str) else "numbers"

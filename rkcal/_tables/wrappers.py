@@ -89,7 +89,7 @@ def as_entries(data: object) -> np.ndarray:
     bare, mask, unit = unwrap(data)
     array = np.asarray(bare)
     if array.dtype.kind in "mM":  # as objects, dates may turn into plain integers
-        return array if mask is None else np.where(mask, array.dtype.type("NaT"), array)
+        return array if mask is None else np.where(mask, np.array("NaT", array.dtype), array)
     entries = array.astype(object)
     if unit is not None:
         entries = np.array([Amount(value, unit) for value in entries.flat]).reshape(array.shape)

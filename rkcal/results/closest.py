@@ -18,6 +18,7 @@ from rkcal.model.problem import Problem
 from rkcal.results.bands import MOST_JOINT
 from rkcal.results.consistency import doubts_at_new_rows, same_f
 from rkcal.results.nearest import Nearest, nearest
+from rkcal.results.new_levels import NewLevels
 from rkcal.results.prediction import Predictor
 from rkcal.results.projection import WeightedF
 from rkcal.results.region import Region, on_rows, on_sites, over_range
@@ -96,9 +97,10 @@ def _within_budget(posterior: Posterior, region: Region) -> tuple[Index, Nearest
 
 
 def _beyond_data(problem: Problem, region: Region) -> bool:
-    """Whether any row lies outside the box that the sites span."""
-    sites = problem.sites.rows
-    return bool(np.any((region.rows < sites.min(axis=0)) | (region.rows > sites.max(axis=0))))
+    """Whether any row lies outside the box that the measured sites span."""
+    sites = problem.sites.rows[np.concatenate([output.measured.sites for output in problem.outputs])]
+    rows = region.rows[:, : sites.shape[1]]
+    return bool(np.any((rows < sites.min(axis=0)) | (rows > sites.max(axis=0))))
 
 
 def _uninformed(problem: Problem, eta: Array) -> list[str]:
@@ -142,9 +144,10 @@ def _project(posterior: Posterior, region: Region, chosen: Index, most_calls: fl
             if next(calls) > most_calls:
                 raise _OverBudget
 
-        f = WeightedF(problem, region, tick)
+        levels = NewLevels(problem, problem.x, region.series, remembers=False)
+        f = WeightedF(replace(problem, simulator=levels.simulator(region.rows)[0]), region, tick)
         hints = _hints(posterior, f, own)
-        targets = _usable(f.weigh(Predictor(posterior, region.rows, "reality").draws(chosen, rng)))
+        targets = _usable(f.weigh(Predictor(posterior, region.rows, "reality", levels).draws(chosen, rng)))
         found = nearest(f, targets, own, hints)
         if not problem.simulator.uncertain:
             return found

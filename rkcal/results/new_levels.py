@@ -1,6 +1,7 @@
 """The levels in a prediction that the data do not have.
 
 Their pooled values are drawn from the populations and appended to v, which is then called *extended*.
+Since this is where a prediction gets its simulator, it also holds the whole table of a series.
 """
 
 from collections.abc import Collection
@@ -13,6 +14,7 @@ from scipy.special import ndtri
 from rkcal._tables import Table
 from rkcal.core import Array, Index, Mask
 from rkcal.core.sequence import sobol
+from rkcal.inference.posterior import Posterior
 from rkcal.model.groups import Population
 from rkcal.model.problem import Problem
 from rkcal.model.variables import distinct_name
@@ -29,7 +31,17 @@ class NewLevels:
     problem: Problem
     x: Table | None  # the data's table, with every label of the prediction in its categories, and its times
     series: Array | None = None  # the numbered rows of the whole table, if f steps through one
+    remembers: bool = True  # as in `WholeTable`
     _whole: dict[bool, tuple[Simulator, Index]] = field(default_factory=dict)  # by whether new levels are run
+    _on_sites: dict[int, Array] = field(default_factory=dict)  # by draw
+
+    def f_on_sites(self, posterior: Posterior, draw: int) -> Array:
+        """As `posterior.values`, which may run f. The batches of a series share each run."""
+        if self.series is None or not self.remembers:
+            return posterior.values(draw)
+        if draw not in self._on_sites:
+            self._on_sites[draw] = posterior.values(draw)
+        return self._on_sites[draw]
 
     @cached_property
     def _known(self) -> dict[int, Index]:
@@ -119,7 +131,7 @@ class NewLevels:
         if with_new not in self._whole:
             table = self.series[with_new | ~self.need_new_eta(self.series)]
             inner, eta = self._fresh_simulator(table)
-            self._whole[with_new] = WholeTable(inner, table, len(self.problem.outputs), remembers=True), eta
+            self._whole[with_new] = WholeTable(inner, table, len(self.problem.outputs), self.remembers), eta
         return self._whole[with_new]
 
     def _fresh_simulator(self, rows: Array) -> tuple[Simulator, Index]:

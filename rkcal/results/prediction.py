@@ -153,7 +153,7 @@ class Predictor:
             self.response = quickest(problem, self.simulator, self.rows, extended[:, self.eta]).response
         works, means, residuals = [], [], []
         for count, i in enumerate(tracked(chosen, "Predicting"), 1):
-            v, on_sites = extended[count - 1], self.posterior.values(i)
+            v, on_sites = extended[count - 1], self.levels.f_on_sites(self.posterior, i)
             values = self._f(v, on_sites)
             if values is not None:
                 works.append(count - 1)
@@ -176,7 +176,11 @@ class Predictor:
         mixture = Mixture(columns.mean.T, np.zeros(columns.mean.T.shape), v[works])
         if self.with_discrepancy or self.simulator.uncertain:
             for k in tracked(range(len(works)), "Conditioning"):
-                values = self.posterior.values(chosen[works[k]]) if self.problem.uses_level else NO_LEVEL
+                values = (
+                    self.levels.f_on_sites(self.posterior, chosen[works[k]])
+                    if self.problem.uses_level
+                    else NO_LEVEL
+                )
                 whitener = Whitener.at(self.posterior.conditional, mixture.v[k], False, values)
                 mixture.variances[k] = condition(whitener, mixture.means[k], columns.residual[:, k])
         return mixture

@@ -8,6 +8,7 @@ import numpy as np
 from rkcal.core import Array, Mask
 from rkcal.inference.orthogonal import Quadrature
 from rkcal.model.problem import Problem
+from rkcal.simulators.series import numbered
 
 # In one input the rule is repeated on equal panels, so that it resolves whatever the sites can.
 _SITES_PER_PANEL = 24
@@ -18,8 +19,9 @@ _MOST_SITES = 512  # of each output; a joint draw of reality costs the cube of t
 class Region(NamedTuple):
     """A rule for the mean of (reality − f)², summed over the outputs, each in units of the sd of its y."""
 
-    rows: Array  # distinct and sorted
+    rows: Array  # distinct and sorted; numbered, if they are part of a series
     weights: Array  # stacked; zero for a value that does not count
+    series: Array | None = None  # the numbered table that f steps through
 
     @classmethod
     def of(cls, problem: Problem, rows: list[Array], weights: list[Array]) -> Self:
@@ -38,20 +40,23 @@ class Region(NamedTuple):
 
 
 def on_rows(problem: Problem, rows: Array) -> Region:
-    """These rows with equal weights, for every output."""
+    """These rows with equal weights, for every output. Those of a series are a whole numbered table."""
     count = len(problem.outputs)
-    return Region.of(problem, [rows] * count, [np.ones(len(rows))] * count)
+    region = Region.of(problem, [rows] * count, [np.ones(len(rows))] * count)
+    return region._replace(series=rows) if problem.sites.series else region
 
 
 def on_sites(problem: Problem) -> Region:
     """The sites at which each output was measured, with equal weights."""
+    series = numbered(problem.sites.rows) if problem.sites.series else None
+    table = problem.sites.rows if series is None else series
     rows = []
     for output in problem.outputs:
         sites = output.measured.sites
         if len(sites) > _MOST_SITES:  # at random, since every k-th row of a grid may all lie on one line
             sites = np.random.default_rng(0).choice(sites, _MOST_SITES, replace=False)
-        rows.append(problem.sites.rows[sites])
-    return Region.of(problem, rows, [np.ones(len(own)) for own in rows])
+        rows.append(table[sites])
+    return Region.of(problem, rows, [np.ones(len(own)) for own in rows])._replace(series=series)
 
 
 def over_range(problem: Problem, eta: Array) -> Region:

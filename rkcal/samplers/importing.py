@@ -39,7 +39,7 @@ _ARVIZ_NAMES = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "accept
 # The parts of a signature that change others.
 _CAUSES = (
     *("x", "y", "discrepancy", "noise", "transform", "censored"),
-    *("discrepancy_inputs", "categories", "use of per and pooled"),
+    *("discrepancy_inputs", "categories", "use of per and pooled", "dates", "series"),
 )
 _PYMC_TARGET_ACCEPT = 0.8
 _TOLERANCE = 1e-6  # relative, for numbers that two machines or two forms of the model compute

@@ -45,9 +45,14 @@ class EmulatedSimulator(Simulator):
         """Refuse columns or rows that the emulator lacks. Unless `quiet`, warn of extrapolation."""
         domain = emulator.domain
         matching = match_columns(domain, parameters, x, y)
-        rows = sites.rows[:, matching.inputs]
+        rows = matching.own_rows(sites.rows)
         if domain.rows is not None:
-            locate(domain.rows, rows)
+            positions = locate(domain.rows, rows)
+            if sites.series and not np.array_equal(positions, np.arange(len(rows))):
+                raise ValueError(
+                    "With series=True, x must be the table that the emulator's runs stepped through, or its first "
+                    "rows. Those were the distinct rows of from_simulator's x, sorted, so put a rising time first."
+                )
         if not quiet:
             ranges = [parameters.priors.each[i].quantile(_PRIOR_RANGE) for i in matching.parameters]
             warn_outside(domain, rows, np.array(ranges).T, "The prior")
@@ -82,7 +87,7 @@ class EmulatedSimulator(Simulator):
     def _stacking(self, rows: Array) -> Stacking:
         known = self.emulator.domain.rows
         outputs = self.matching.outputs
-        rows = rows[:, self.matching.inputs]
+        rows = self.matching.own_rows(rows)
         if known is None:
             return Stacking(rows, np.tile(np.arange(len(rows)), len(outputs)), np.repeat(outputs, len(rows)))
         column = (outputs[:, None] * len(known) + locate(known, rows)).ravel()

@@ -10,6 +10,7 @@ import pandas as pd
 from rkcal import _labelled
 from rkcal._feedback import check_fraction, listing, warn
 from rkcal._tables import Table, read_table, select_columns
+from rkcal._tables.clocks import Clock
 from rkcal._tables.wrappers import is_wrapped
 from rkcal.core import Array
 from rkcal.core.sites import Sites
@@ -130,14 +131,17 @@ class Emulator(AbstractEmulator):
         """
         check_fraction("level", level)
         domain = self._fitted.domain
-        rows = _read_rows(x, domain)
+        table = _read_rows(x, domain)
+        rows = np.empty((1, 0)) if table is None else table.values
         point = _read_point(eta, domain)
         simulator = EmulatedSimulator(self._fitted, Matching.identity(domain))
         mean = simulator.at(rows).values_in_bounded_memory(point).reshape(-1, len(rows)).T
         sd = np.sqrt(simulator.variance(point, rows)).reshape(-1, len(rows)).T
         warn_outside(domain, rows, np.array([point, point]), "eta")
         summary = _labelled.summarised(mean.reshape(1, -1), sd.reshape(1, -1), level).reshape(4, *mean.shape)
-        coordinates = _labelled.coordinates(domain.inputs, rows.T, domain.outputs)
+        coordinates = _labelled.coordinates(
+            domain.inputs, [] if table is None else table.shown(rows), domain.outputs
+        )
         return _labelled.dataset(summary, coordinates, level=level)
 
     def loo(self) -> pd.DataFrame:
@@ -190,17 +194,22 @@ class Emulator(AbstractEmulator):
         return EmulatedSimulator.bind(self._fitted, parameters, x, y, sites, quiet)
 
 
-def _read_rows(x: object, domain: Domain) -> Array:
-    """The user's x as rows of the emulator's inputs; one empty row if it has none."""
+def _read_rows(x: object, domain: Domain) -> Table | None:
+    """The user's x as rows of the emulator's inputs; None if it has none."""
     if (x is None) != (not domain.inputs):
         raise ValueError(
             f"x must hold the emulator's inputs: {listing(domain.inputs) or 'None, as it has none'}."
         )
     if x is None:
-        return np.empty((1, 0))
+        return None
     labels = tuple(domain.inputs) if domain.named.inputs else None
-    template = Table("x", np.empty((0, len(domain.inputs))), "matrix", labels, pd.RangeIndex(0), False)
-    return template.matching(x)
+    clocks = tuple(
+        Clock.from_1970(domain.times[name]) if name in domain.times else None for name in domain.inputs
+    )
+    template = Table(
+        "x", np.empty((0, len(domain.inputs))), "matrix", labels, pd.RangeIndex(0), False, own_clocks=clocks
+    )
+    return template.matched(x)
 
 
 def _read_point(eta: Any, domain: Domain) -> Array:

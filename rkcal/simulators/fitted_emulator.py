@@ -1,7 +1,7 @@
 """Everything that a fitted emulator knows, as a plain record."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -57,6 +57,9 @@ class Domain:
     named: Named
     rows: Array | None
     ranges: Array  # the least, then the greatest, of each input and parameter that the runs stand for
+    times: dict[str, str] = field(
+        default_factory=dict
+    )  # the kind of each input that is a time, in days from 1970
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,7 @@ class FittedEmulator:
                 "named": list(domain.named),
                 "rows": domain.rows,
                 "ranges": domain.ranges,
+                "times": list(domain.times.items()),
                 "held_out": list(self.held_out),
             },
             "components": asdict(self.components),
@@ -102,7 +106,13 @@ class FittedEmulator:
         plain = state["plain"]
         named = Named(*plain["named"])
         domain = Domain(
-            plain["inputs"], plain["parameters"], plain["outputs"], named, plain["rows"], plain["ranges"]
+            plain["inputs"],
+            plain["parameters"],
+            plain["outputs"],
+            named,
+            plain["rows"],
+            plain["ranges"],
+            dict(plain.get("times", ())),
         )
         kernel, trend, stored_models = state["kriging"]
         models = [FittedKriging(KERNELS[kernel], trend, **arrays) for arrays in stored_models]

@@ -20,11 +20,19 @@ class Matching(NamedTuple):
     inputs: Index  # for each of the emulator's inputs, its column of x
     parameters: Index  # for each of the emulator's parameters, its index in η
     outputs: Index  # the other way round: for each column of y, the emulator's output
+    origins: Array | float = 0.0  # for each of the emulator's inputs, as in `Table`
+
+    def own_rows(self, rows: Array) -> Array:
+        """Rows of x as the emulator knows them."""
+        return rows[:, self.inputs] + self.origins
 
     @classmethod
     def identity(cls, domain: Domain) -> "Matching":
         """For columns that are already in the emulator's order."""
-        return cls(*(np.arange(len(names)) for names in (domain.inputs, domain.parameters, domain.outputs)))
+        inputs, parameters, outputs = (
+            np.arange(len(names)) for names in (domain.inputs, domain.parameters, domain.outputs)
+        )
+        return cls(inputs, parameters, outputs)
 
 
 def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Table) -> Matching:
@@ -32,8 +40,14 @@ def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Ta
     x_names = [] if x is None else x.names
     by_name = x is not None and bool(x.labels) and domain.named.inputs
     inputs = _indices(domain.inputs, x_names, by_name, "x", "the emulator's inputs")
-    for j in inputs.tolist():
-        if x is not None and j in x.categories and not x.categories[j].numeric:
+    for name, j in zip(domain.inputs, inputs.tolist(), strict=True):
+        assert x is not None
+        given, known = x.clocks[j].noun if j in x.clocks else "numbers", domain.times.get(name, "numbers")
+        if given != known:
+            raise ValueError(
+                f"The emulator's input {name!r} holds {known}, but {x.title(j)} holds {given}. Convert one."
+            )
+        if j in x.categories and not x.categories[j].numeric:
             raise ValueError(
                 f"An emulator's inputs must be numbers, but {x.title(j)} is a category, with labels such as "
                 f"{x.categories[j].labels[0]!r}. Give it the numbers that the runs have, or give f itself."
@@ -48,7 +62,7 @@ def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Ta
 
     by_name = bool(y.labels) and domain.named.outputs and len(domain.outputs) > 1
     outputs = _indices(y.names, domain.outputs, by_name, "The emulator", "the columns of y")
-    return Matching(inputs, in_eta, outputs)
+    return Matching(inputs, in_eta, outputs, 0.0 if x is None else x.origins[inputs])
 
 
 def warn_outside(domain: Domain, rows: Array, eta_range: Array, eta_source: str) -> None:

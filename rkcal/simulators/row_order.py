@@ -12,6 +12,7 @@ import pandas as pd
 from rkcal._tables import Table
 from rkcal._tables.categories import labels_in
 from rkcal._tables.containers import is_data_array
+from rkcal._tables.times import read_times
 from rkcal.core import Array, Index
 
 _Labels = list[tuple[str, Array]]  # each level of an index, or each coordinate, with its name
@@ -45,12 +46,17 @@ def in_row_order(returned: Any, rows: Array, x: Table | None, name: str = "f") -
 
 
 def _as_numbers(level: str, values: Any, x: Table) -> Array:
-    """The labels of one of x's categories become their codes. Of size 0 for any others that are not numbers."""
+    """The labels of one of x's categories become codes, and times days. Of size 0 for others that are no numbers."""
     category = x.categories.get(x.names.index(level)) if level in x.names else None
     if category is not None:
         codes = [category.code_of(label) for label in labels_in(pd.Series(values))]
         if None not in codes:
             return np.array(codes)
+    # Times under another name are tried as those of x's first column of them.
+    clock = x.clocks.get(x.names.index(level) if level in x.names else next(iter(x.clocks), -1))
+    found = None if clock is None else read_times(pd.Series(values), f"The index {level!r}")
+    if clock is not None and found is not None:
+        return clock.days(found[0])
     return np.asarray(values, float) if values.dtype.kind in "biuf" else np.empty(0)
 
 

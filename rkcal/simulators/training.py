@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rkcal._feedback import check_count, check_seed, listing
-from rkcal._tables import Table, column_labels, pair_rows, read_table, select_columns
+from rkcal._tables import Table, column_labels, pair_rows, read_numbers_or_times, read_table, select_columns
 from rkcal.core import Array
 from rkcal.core.sequence import sobol
 from rkcal.core.sites import find_sites
@@ -49,7 +49,7 @@ def read_runs(runs: object, inputs: object, parameters: object, outputs: object)
     twice = sorted({name for name in names if names.count(name) > 1})
     if twice:
         raise ValueError(f"{listing(map(repr, twice))} is named twice among inputs, parameters and outputs.")
-    table = _finite_table(select_columns(runs, names, "runs"), "runs")
+    table = _finite(read_table(select_columns(runs, names, "runs"), "runs"))
     X, values = np.hsplit(table.values, [-len(output_names)])
     domain = Domain(input_names, parameter_names, output_names, Named(True, True, True), None, _ranges(X))
     return TrainingSet(domain, pd.DataFrame(X, table.index, input_names + parameter_names), values)
@@ -83,9 +83,15 @@ def make_runs(
 
     Use the runs in a `with` block. Until it ends, Ctrl-C or an error saves them even without a `folder`.
     """
-    table = None if x is None else _finite_table(x, "x")
-    rows = np.empty((1, 0)) if table is None else find_sites(table.values, keep_close_rows=True).rows
+    table = None if x is None else _finite(read_numbers_or_times(x, "x"))
+    rows = (
+        np.empty((1, 0))
+        if table is None
+        else find_sites(table.values, keep_close_rows=True, exact=table.timed).rows
+    )
     job = Job(UntriedFunction(f, parameters, table), rows)
+    if table is not None and table.clocks:
+        rows = rows + table.origins
 
     seed = int(check_seed(random_seed).integers(2**31))
     if isinstance(random_seed, int | np.integer):
@@ -114,6 +120,7 @@ def _training_set(runs: list[Run], parameters: Parameters, table: Table | None, 
         named=Named(table is not None and bool(table.labels), parameters.named, bool(runs[0].outputs)),
         rows=rows,
         ranges=np.hstack([_ranges(rows), _ranges(np.vstack([X, *covered]))]),
+        times={} if table is None else {table.names[j]: clock.noun for j, clock in table.clocks.items()},
     )
     return TrainingSet(domain, X, values)
 
@@ -125,8 +132,8 @@ def _names(labels: Any) -> list[str]:
     return [str(label) for label in labels] if np.ndim(labels) else [str(labels)]
 
 
-def _finite_table(data: object, name: str) -> Table:
-    (table,) = pair_rows(read_table(data, name))
+def _finite(given: Table) -> Table:
+    (table,) = pair_rows(given)
     table.refuse_units("An emulator keeps no units")
     table.require_finite()
     return table

@@ -78,8 +78,8 @@ def test_kriging_takes_every_form_too(form):
         (pd.DataFrame({"kind": list("1212121a")}), Y, "'kind' .* 'a' in row 7.*category"),
         (pd.DataFrame({"size": ["1,5"] * 8}), Y, "'size' .*to_numeric"),
         (np.ma.array(X, mask=X == 3), Y, "row 2"),
-        (X, pd.Series([*Y[:7], pd.NA], index=list("abcdefgh"), dtype="Float64"), "row h"),
-        (X, pl.Series([None, *Y[1:]]), "row 0"),
+        (pd.Series([*X[:7], pd.NA], index=list("abcdefgh"), dtype="Float64"), Y, "row h"),
+        (pl.Series([None, *X[1:]]), Y, "row 0"),
     ],
 )
 def test_what_cannot_be_read_is_named(x, y, message):

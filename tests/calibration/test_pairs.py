@@ -30,6 +30,9 @@ ARGUMENTS = {
     "discrepancy_inputs": ["discrepancy_inputs"],
     "eta": ["eta per", "eta pooled"],
     "y": ["outputs", "outputs by dict"],
+    "t": ["dates"],
+    "series": ["series"],
+    "rows": ["gaps"],
 }
 ARGUMENT_OF = {option: argument for argument, options in ARGUMENTS.items() for option in options}
 PAIRS = [(a, b) for a, b in itertools.combinations(ARGUMENT_OF, 2) if ARGUMENT_OF[a] != ARGUMENT_OF[b]]
@@ -50,6 +53,7 @@ REFUSED = {
         (SIGMAS, [*ARGUMENTS["noise"], "censored"]),
         ([*ETAS, *SIGMAS], ["orthogonal", "emulator"]),
         (ETAS, ["no f"]),
+        (["series"], ["orthogonal", "no x"]),
     ]
     for pair in itertools.product(these, those)
 }
@@ -70,6 +74,8 @@ CALLED = {
 T = pd.Series(np.linspace(0.2, 2, 8), name="t")
 PRIOR = {"k": (0.3, 1.6)}
 NEW = [0.5, 1.3]
+LATER = [2.1, 2.2]
+START, DAY = pd.Timestamp("2024-03-30", tz="Europe/London"), pd.Timedelta(days=1)
 
 
 class Decay:
@@ -81,6 +87,7 @@ class Decay:
     def __call__(self, t, k):
         k = float(k) if self.black_box else k
         t = t["t"] if isinstance(t, pd.DataFrame) else t
+        t = (t - START) / DAY if isinstance(getattr(t, "dtype", None), pd.DatetimeTZDtype) else t
         left = np.exp(-k * (1.0 if t is None else np.asarray(t)))
         return self.height * left if self.outputs == 1 else {"a": self.height * left, "b": 0.9 - 0.7 * left}
 
@@ -98,6 +105,15 @@ def emulator(height, outputs, has_x):
         return rkcal.Emulator(runs, ["t"] if has_x else None, ["k"], list(values), progressbar=False)
 
 
+@cache
+def dated_emulator(height, outputs):
+    """Only `from_simulator` takes dates. It knows the data's rows, and the new ones after them."""
+    f = Decay(height, outputs)
+    with problems.unchecked():
+        x = inputs({"dates"}, pd.Series([*T, *LATER], name="t"))
+        return rkcal.Emulator.from_simulator(f, x, PRIOR, 6, random_seed=0, progressbar=False)
+
+
 def measurements(options, f):
     rng = np.random.default_rng(0)
     t = np.ones(len(T)) if "no x" in options else T.to_numpy()
@@ -108,12 +124,16 @@ def measurements(options, f):
         y["a"] = rng.poisson(y["a"]).astype(float)
     if f.outputs > 1:
         y.loc[2, "a"] = y.loc[[5, 7], "b"] = np.nan
+    if "gaps" in options:
+        y.loc[3] = np.nan
     return y
 
 
 def inputs(options, t):
     if "no x" in options:
         return None
+    if "dates" in options:
+        t = START + pd.Series(t, name="t") * DAY
     if not options & WITH_RIGS:
         return t
     return pd.DataFrame(
@@ -157,7 +177,8 @@ def arguments_of(options):
         censored = 0 * y
         censored.loc[0, "a"], censored.loc[7, "a"] = 1, -1
     if "emulator" in options:
-        f = emulator(height, outputs, "no x" not in options)
+        dated = "dates" in options and "no x" not in options
+        f = dated_emulator(height, outputs) if dated else emulator(height, outputs, "no x" not in options)
     without = options & {"no x", "no discrepancy"}
     return {
         "f": None if "no f" in options else f,
@@ -173,6 +194,7 @@ def arguments_of(options):
         "sigma": sigma,
         "censored": censored,
         "discrepancy_inputs": ["t"] if "discrepancy_inputs" in options else None,
+        "series": "series" in options,
     }
 
 
@@ -242,7 +264,7 @@ def check_graph(graph):
 
 
 def check_predictions(result, options):
-    new = inputs(options, NEW)
+    new = inputs(options, LATER if {"emulator", "dates"} <= options else NEW)
     for of in ("reality", "model", "discrepancy", "observation"):
         assert_finite(result.predict(of=of).to_dataarray())
         sigma = None
