@@ -149,10 +149,11 @@ def _of_result(result: Result, leave_out: str) -> _Series:
     outputs = {}
     for output in problem.outputs:
         own = observations.of(output)
+        own = own[held_out.scored[own]]
         outputs[output_name(problem, output.column)] = _Residuals(
             held_out.mean[own],
             standardised[own],
-            output.noise.censored,
+            observations.censored[own],
             residual_label(problem, output.column),
             axis_scale([problem], output.column),
         )

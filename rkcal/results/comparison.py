@@ -12,6 +12,7 @@ from rkcal.core import Array
 from rkcal.inference.posterior import Approximate
 from rkcal.model.measurements import scale_of
 from rkcal.model.problem import Problem
+from rkcal.results.forecasts import forecasts
 from rkcal.results.leave_levels_out import MOST_REFITS, levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
@@ -37,6 +38,10 @@ def compare(
         have, leaves out each of its levels and predicts it as a new one: its own parameters come from their
         population, or under `per` from their prior. Up to ten levels whose Pareto k is too high are left out
         by calibrating again: with `fit()`, or with a short run if the result was sampled.
+        `"future"` cuts the later half of the times into five blocks, and forecasts each by `fit()` on all the rows
+        before it, even if the result was sampled. Time is the one column of dates, or else the first column under
+        `series=True`, or else the only one of durations or of numbers. A column named like one of these words
+        goes by its position.
 
     Returns
     -------
@@ -51,11 +56,9 @@ def compare(
         and noise. Censored readings count in `elpd_loo` alone.
     """
     check_fraction("level", level)
-    unit = leave_out if isinstance(leave_out, str) and leave_out in ("row", "site") else "level"
+    unit = leave_out if isinstance(leave_out, str) and leave_out in ("row", "site", "future") else "level"
     _check_comparable(results, unit)
-    problems: dict[Hashable, Problem] = {name: result._problem for name, result in results.items()}
-    left_out = levels_of_rows(problems, leave_out) if unit == "level" else unit
-    held_out = [result._leave_one_out(left_out, level) for result in results.values()]
+    held_out = _held_out(results, leave_out, unit, level)
     best = max((one.elpd for one in held_out), key=np.sum)
     estimates = [_estimates(result, level) for result in results.values()]
     scores = [
@@ -66,6 +69,16 @@ def compare(
     limits = [reliable_k(one.draws) for one in held_out]
     _warn_if_unreliable(table["pareto_k"][table["pareto_k"] > limits], unit)
     return table
+
+
+def _held_out(
+    results: Mapping[Name, Result], leave_out: str | int, unit: str, level: float
+) -> list[LeaveOneOut]:
+    if unit == "future":
+        return forecasts({name: result._posterior for name, result in results.items()}, level)
+    problems: dict[Hashable, Problem] = {name: result._problem for name, result in results.items()}
+    left_out = levels_of_rows(problems, leave_out) if unit == "level" else unit
+    return [result._leave_one_out(left_out, level) for result in results.values()]
 
 
 def _warn_if_unreliable(pareto_k: pd.Series, leave_out: str) -> None:
@@ -148,7 +161,7 @@ def _scores(problem: Problem, held_out: LeaveOneOut, best: Array, level: float) 
     scales = np.array([scale_of(noise.measured.readings) for noise in problem.noises])
     scale = scales[observations.columns] if len(problem.outputs) > 1 else 1.0
     parts = (observations.values, held_out.mean, held_out.lower, held_out.upper)
-    y, mean, lower, upper = ((one / scale)[observations.censored == 0] for one in parts)
+    y, mean, lower, upper = ((one / scale)[(observations.censored == 0) & held_out.scored] for one in parts)
     return {
         "elpd_loo": held_out.elpd.sum(),
         "se": _standard_error(held_out.elpd),
@@ -167,6 +180,8 @@ def _standard_error(terms: Array) -> float:
 
 
 def _note(result: Result, held_out: LeaveOneOut, leave_out: str) -> str:
+    if leave_out == "future":
+        return f"{held_out.refits} blocks, each forecast by fit() on the rows before it"
     notes = []
     if isinstance(result._posterior, Approximate) and held_out.refits < len(held_out.elpd):
         notes.append("fit(): flattered by hyperparameters tuned on all the data")

@@ -46,7 +46,7 @@ def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Inde
     if isinstance(column, int | np.integer) and str(column) not in names and tables:
         column = tables[0].names[tables[0].position(column, "leave_out")]
     if str(column) not in names:
-        check_choice("leave_out", column, ["row", "site", *names])
+        check_choice("leave_out", column, ["row", "site", "future", *names])
     x = next(x for x in tables if str(column) in x.names)
     measured = ~np.isnan(next(iter(problems.values())).y.values).all(axis=1)
     levels = np.full(len(measured), -1)

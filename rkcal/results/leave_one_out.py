@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rkcal import _compat
-from rkcal.core import Array
+from rkcal.core import Array, Mask
 from rkcal.inference.posterior import Posterior
 from rkcal.model.noise.interface import HeldOut, Predictive, SitePredictions
 from rkcal.results import pointwise
@@ -27,6 +27,11 @@ class LeaveOneOut(NamedTuple):
     below: Array  # the predictive probability of a lower value than the one observed
     draws: int  # how many of the posterior's it rests on
     refits: int = 0  # how many of the things were left out by calibrating again. Their k is zero.
+
+    @property
+    def scored(self) -> Mask:
+        """The observations that are predicted. Forecasts leave the earliest unscored."""
+        return ~np.isnan(self.below) | ~np.isnan(self.mean)
 
 
 class _Weights(NamedTuple):

@@ -13,6 +13,13 @@ from rkcal.model.noise.interface import NO_LEVEL, HeldOut, SitePredictions
 from rkcal.model.problem import Output, Problem
 
 ROWS_AT_A_TIME = 500  # each with a number for every draw
+_BATCH_NUMBERS = 2_000_000
+
+
+def slices(count: int, numbers_each: int) -> list[slice]:
+    """Batches of so many things, whose arrays stay small."""
+    step = max(_BATCH_NUMBERS // numbers_each, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 class Observations:

@@ -90,17 +90,17 @@ class Predictor:
         ):
             chosen, v = self._representative()
             works, (mean, residual) = self._at_draws(chosen, v)
-            variance = self._condition(posterior.whitener, mean, residual)
+            variance = self.condition(posterior.whitener, mean, residual)
             mixture = Mixture(mean.T, np.tile(variance, (len(works), 1)), v[works])
         elif isinstance(posterior, Approximate):
             mean, residual = self._tangent(posterior)
-            variance = self._condition(posterior.whitener, mean, residual)
+            variance = self.condition(posterior.whitener, mean, residual)
             variance += np.sum((mean[:, 1:] @ posterior.normal.covariance_factor) ** 2, axis=1)
             mixture = Mixture(
                 mean[None, :, 0], variance[None], self.levels.stratified(posterior.centre[None])
             )
         else:
-            mixture = self._for_each(*self._representative(), self._condition)
+            mixture = self._for_each(*self._representative(), self.condition)
         self._warn_of_gaps(mixture.means)
         return mixture
 
@@ -221,7 +221,7 @@ class Predictor:
             np.column_stack([residual, -normal.slopes, -problem.trend_slopes(problem.basis, beta)]),
         )
 
-    def _condition(self, whitener: Whitener, mean: Array, residual: Array) -> Array:
+    def condition(self, whitener: Whitener, mean: Array, residual: Array) -> Array:
         """Add what the residual teaches to `mean`, in place, and return the variance that is left.
 
         Both may have columns.
@@ -247,7 +247,7 @@ class Predictor:
     def _add_conditional_draw(
         self, whitener: Whitener, mean: Array, residual: Array, rng: np.random.Generator
     ) -> None:
-        """As `_condition`, but add a joint draw of what is left to each column of `mean`."""
+        """As `condition`, but add a joint draw of what is left to each column of `mean`."""
         for covariance in whitener.blocks:
             extension = self._extension(covariance)
             if extension is not None:  # Matheron's rule: draw from the prior, and condition on what is left

@@ -9,10 +9,12 @@ from functools import partial
 import numpy as np
 
 from rkcal.core import Index, Mask
+from rkcal.core.sites import Sites
 from rkcal.inference.fitting import fit
 from rkcal.inference.posterior import IMPORTED, Approximate, Posterior, Sampled
-from rkcal.model.hyperpriors import read_amplitude
+from rkcal.model.hyperpriors import read_amplitude, read_lengths
 from rkcal.model.measurements import Measurements
+from rkcal.model.noise.correlated import CorrelatedNoise
 from rkcal.model.noise.interface import Noise
 from rkcal.model.noise.known import KnownCovariance
 from rkcal.model.problem import Problem, build_processes
@@ -30,7 +32,7 @@ def can_refit(posterior: Posterior) -> bool:
 
 
 def fitted(problem: Problem, seen: Mask) -> Approximate:
-    """`fit()` on the `seen` rows of y. Raises `ValueError` if they cannot determine the model."""
+    """`fit()` on the `seen` rows of y. Raises `ValueError` if they do not determine the model."""
     return fit(with_rows(problem, seen), hyperpriors=True, progressbar=False)
 
 
@@ -60,8 +62,20 @@ def with_rows(problem: Problem, seen: Mask) -> Problem:
             problem.trend.orthogonalised(problem.sites.rows[measured.sites])
     if problem.between_outputs.size:
         noises = _tied_anew(problem, noises)
-    processes = build_processes(problem.discrepancy, problem.sites, tuple(noises))
-    return replace(problem, y=y, noises=tuple(noises), processes=processes, priors=_priors(problem, noises))
+    sites = _narrowed(problem.sites, ~np.isnan(y.values).all(axis=1))
+    processes = build_processes(problem.discrepancy, sites, tuple(noises))
+    fewer = replace(problem, y=y, sites=sites, noises=tuple(noises), processes=processes)
+    return replace(fewer, priors=_priors(problem, fewer))
+
+
+def _narrowed(sites: Sites, seen: Mask) -> Sites:
+    """With the ranges of the seen rows. A column that does not vary there keeps its own, and so its θ."""
+    rows = sites.rows[sites.of_row[seen]][:, sites.active]
+    span = np.ptp(rows, axis=0)
+    kept = sites.categorical | (span == 0)
+    return replace(
+        sites, low=np.where(kept, sites.low, rows.min(axis=0)), span=np.where(kept, sites.span, span)
+    )
 
 
 def _tied_anew(problem: Problem, noises: list[Noise]) -> list[Noise]:
@@ -84,16 +98,31 @@ def _tied_anew(problem: Problem, noises: list[Noise]) -> list[Noise]:
     return found
 
 
-def _priors(problem: Problem, noises: list[Noise]) -> Joint:
-    """η's lose any cut to a basin, and the default ones of τ and σ take their size from the rows that are left."""
+def _priors(problem: Problem, fewer: Problem) -> Joint:
+    """η's lose any cut to a basin, and the default ones take their sizes from the rows that are left."""
     each = list(problem.priors.each)
     each[problem.layout.eta] = problem.parameters.priors.each
-    for output, noise in zip(problem.outputs, noises, strict=True):
-        before, after = (read_amplitude(None, "", "", one.measured.scale).each[0] for one in (output, noise))
-        for i in (output.indices.tau, *output.indices.noise):
-            if _alike(each[i], before):
-                each[i] = after
+    before, after = _default_priors(problem), _default_priors(fewer)
+    for i in after:
+        if _alike(each[i], before[i]):
+            each[i] = after[i]
     return replace(problem.priors, each=tuple(each))
+
+
+def _default_priors(problem: Problem) -> dict[int, Prior]:
+    """Those that follow the data, by index in v. A prior that equals one is taken for a default."""
+    found: dict[int, Prior] = {}
+    for output in problem.outputs:
+        indices, noise = output.indices, output.noise
+        (amplitude,) = read_amplitude(None, "", "", output.measured.scale).each
+        for i in (indices.tau, *indices.noise.tolist()):
+            found.setdefault(i, amplitude)  # a shared σ follows the first output
+        if problem.x is not None and problem.processes:
+            lengths = read_lengths(None, problem.x.names, problem.sites).each
+            found.update(zip(indices.theta.tolist(), lengths, strict=True))
+        if isinstance(noise, CorrelatedNoise) and np.ptp(output.measured.inputs[:, noise.along]):
+            found[indices.of_noise("length")] = noise.default_length
+    return found
 
 
 def _alike(a: Prior, b: Prior) -> bool:
@@ -102,19 +131,12 @@ def _alike(a: Prior, b: Prior) -> bool:
 
 def on_all_rows(refit: Posterior, problem: Problem) -> Posterior:
     """A refit's draws, with the data of the whole `problem`, whose hidden rows they can then be asked about."""
-    processes = {
-        column: replace(
-            problem.processes[column],
-            points=np.vstack(
-                [
-                    problem.processes[column].points[: problem.processes[column].n_sites],
-                    one.points[one.n_sites :],
-                ]
-            ),
-            constraint=one.constraint,
-        )
-        for column, one in refit.problem.processes.items()
-    }
+    processes, own_sites = dict(problem.processes), refit.problem.sites
+    for column, own in refit.problem.processes.items():
+        nodes = own_sites.low + own.points[own.n_sites :] * own_sites.span  # of an orthogonal constraint
+        points = processes[column].points[: processes[column].n_sites]
+        points = np.vstack([points, (nodes - problem.sites.low) / problem.sites.span])
+        processes[column] = replace(processes[column], points=points, constraint=own.constraint)
     whole = replace(problem, processes=processes)
     if isinstance(refit, Approximate):
         noises = [

@@ -18,6 +18,7 @@ from rkcal.results import display
 from rkcal.results.bands import joint_draws, predictive_bands
 from rkcal.results.closest import closest_table, eta_rows
 from rkcal.results.consistency import doubts_at_new_rows
+from rkcal.results.forecasts import forecasts
 from rkcal.results.leave_levels_out import leave_levels_out, levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, leave_one_out
 from rkcal.results.pages import Page
@@ -206,8 +207,10 @@ class Result:
         return Convergence.of(self._problem, self._posterior.draws)
 
     def _leave_one_out(self, leave_out: str | Index, level: float) -> LeaveOneOut:
-        """`leave_out` is "row", "site", a column of x, or the level of each row."""
+        """`leave_out` is "row", "site", "future", a column of x, or the level of each row."""
         self._require_callables()
+        if isinstance(leave_out, str) and leave_out == "future":
+            return forecasts({self._problem.title(): self._posterior}, level)[0]
         efficiency = 1.0
         if isinstance(self._posterior, Sampled):
             efficiency = float(

@@ -45,8 +45,8 @@ class LevelFitting(LeastSquaresProblem):
         self.tick()
         return self.response.values_at_each(v[:, self.problem.layout.eta], self.problem.stacking.size)
 
-    def slopes(self, point: Point, central: bool = True) -> Rows:
-        """Of f and the trend, in w."""
+    def slopes(self, point: Point, central: bool = True, in_gaps: bool = False) -> Rows:
+        """Of f and the trend, in w. They are zero where nothing was measured, unless `in_gaps`."""
         self.tick()
         problem, coordinates = self.problem, self.coordinates
         differences = replace(self.differences, central=central)
@@ -60,7 +60,7 @@ class LevelFitting(LeastSquaresProblem):
         slopes = np.nan_to_num(np.hstack([of_f, self.trend_slopes]) * stretch[indices], posinf=0, neginf=0)
         columns = coordinates.position[indices]
         free = columns[0] >= 0
-        return Rows(columns[:, free], (slopes * problem.observed[:, None])[:, free])
+        return Rows(columns[:, free], (slopes * (problem.observed | in_gaps)[:, None])[:, free])
 
     def tangent(self, point: Point, central: bool = True) -> Tangent:
         return Tangent(self.coordinates, self.arrow, point, self.slopes(point, central))

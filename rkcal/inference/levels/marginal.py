@@ -59,10 +59,11 @@ class LevelObjective:
         stretch = fitting.coordinates.stretch(tangent.w)
         objective = fitting.cost(point, Criterion(whitener, with_priors=True)) + factor.log_determinant[0]
         objective -= 2 * (whitener.log_normaliser + self._log_hyperprior(point.v, np.zeros(len(point.v))))
+        rows = tangent.rows if fitting.problem.observed.all() else fitting.slopes(point, in_gaps=True)
         return Mode(
             v=point.v,
             values=point.values,
-            jacobian=tangent.J.multiply(1 / stretch).toarray(),
+            jacobian=rows.matrix(len(stretch)).multiply(1 / stretch).toarray(),
             covariance_factor=stretch[:, None] * in_w,
             pull=np.where(self.held, equations.downhill[0] * np.linalg.norm(in_w, axis=1), 0),
             objective=float(objective),

@@ -9,7 +9,7 @@ import numpy as np
 
 from rkcal._feedback import listing
 from rkcal._tables import Table
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 from rkcal.model.noise.interface import (
     NO_LEVEL,
     GraphTerm,
@@ -72,9 +72,8 @@ class Correlated(NoiseRequest):
                 "Average them, or give the time at which each was measured."
             )
         noise = CorrelatedNoise(measured, np.array([column]), within)
-        median = np.sqrt(np.ptp(t) * noise.spacing) / 2
         given = in_unit_of(self.length, "length", data.x, column)
-        length = data.prior(given, "length", Prior.of("lognormal", np.log(median), _LENGTH_SD))
+        length = data.prior(given, "length", noise.default_length)
         return ChosenNoise(noise, Joint.of([data.sigma_prior(), length]))
 
     def _column(self, x: Table) -> int:
@@ -146,6 +145,21 @@ class CorrelatedNoise(DenseNoise):
     def parameters(self) -> tuple[NoiseParameter, ...]:
         sigma = NoiseParameter("sigma", "size of the noise", self.measured.scale)
         return sigma, NoiseParameter("length", "its correlation length", self.spacing / 10)
+
+    @property
+    def default_length(self) -> Prior:
+        median = np.sqrt(np.ptp(self.measured.inputs[:, self.along]) * self.spacing) / 2
+        return Prior.of("lognormal", np.log(median), _LENGTH_SD)
+
+    def between(self, values: Array, a: Index, b: Index) -> Array:
+        (sigma, length), inputs = values, self.measured.inputs
+        t, series = inputs[:, self.along[0]], self._series(inputs)
+        return sigma**2 * np.exp(-np.abs(t[a, None] - t[b]) / length) * (series[a, None] == series[b])
+
+    def edges(self, seen: Mask) -> Mask:
+        position = self._gaps(self.measured.inputs)[1]
+        in_order = np.pad(seen[np.argsort(position)], 1, constant_values=True)
+        return seen & ~(in_order[:-2] & in_order[2:])[position]
 
     def first_guess(self, size: float) -> Array:
         return np.array([size, 2 * self.spacing])

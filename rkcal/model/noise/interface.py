@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.special import ndtr
 
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 from rkcal.core.mixture import centred_quantiles
 from rkcal.core.transforms import Transform
 from rkcal.model.measurements import Measurements
@@ -211,13 +211,21 @@ class Noise(ABC):
             centred_quantiles(predictive.mean, np.hypot(predictive.sd, predictive.noise_sd), levels)
         )
 
-    def below(self, held_out: HeldOut, draws: Array, rows: slice) -> Array:
+    def below(self, held_out: HeldOut, draws: Array, rows: slice | Index) -> Array:
         """The probability of a lower reading than each of these `rows` of `measured`, as (draw, row)."""
         return ndtr((self.measured.values[rows] - held_out.mean) / held_out.sd)
 
     def refined(self, values: Array, fit: SiteFit) -> Self:
         """The noise whose working form suits this fit, if that form depends on one."""
         return self
+
+    def between(self, values: Array, a: Index, b: Index) -> Array:
+        """The working form's covariance between two sets of its sites. Only if it is not `independent`."""
+        return np.asarray(self.working_form(values).covariance)[np.ix_(a, b)]
+
+    def edges(self, seen: Mask) -> Mask:
+        """Some of the `seen` sites, whose errors hold all that the seen ones say of the others'."""
+        return seen
 
     def anew(self, measured: Measurements) -> Self:
         """The same noise on some of its rows, without all that `refined` has taught it."""

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 from rkcal.model.measurements import Measurements
 from rkcal.model.noise.interface import (
     NO_LEVEL,
@@ -251,19 +251,27 @@ class LatentNoise(Noise, ABC):
 
     def held_out(self, draws: Array, sites: SitePredictions, rows: slice, whole_sites: bool) -> HeldOut:
         """Its `mean` and `sd` are reality's."""
-        measured, noise = self.measured, self.variances(draws)
+        measured = self.measured
         wanted = np.arange(len(measured.rows))[rows]
-        mean, sd, log_density = np.empty((3, len(draws), len(wanted)))
-        for site in np.unique(measured.site_of_row[wanted]):
-            variance = np.maximum(sites.variance[:, site] - noise[:, site], 0)
-            nodes, log_weights = self._quadrature(site, draws, sites.mean[:, site], np.sqrt(variance))
-            own = np.flatnonzero(measured.site_of_row == site)
+        of_row, counts = measured.site_of_row[wanted], np.bincount(measured.site_of_row)
+        mean = sites.mean[:, of_row]
+        sd = np.sqrt(np.maximum(sites.variance[:, of_row] - self.variances(draws)[:, of_row], 0))
+        log_density, alone = np.empty(mean.shape), counts[of_row] == 1
+        log_density[:, alone] = self.log_predictive(draws, mean[:, alone], sd[:, alone], wanted[alone])
+        by_site, ends = np.argsort(measured.site_of_row, kind="stable"), np.cumsum(counts)
+        for site, first in zip(*np.unique(of_row, return_index=True), strict=True):
+            if counts[site] == 1:
+                continue
+            own = by_site[ends[site] - counts[site] : ends[site]]
+            narrow = self._is_narrow(draws, sd[:, [first]], own[:1])[0]
+            rule = self._quadrature(draws, mean[:, [first]], sd[:, [first]], own[:1], narrow)
+            nodes, log_weights = (one[..., 0] for one in rule)
             of_all = log_weights + sum(
                 self.log_rows(nodes[..., None], draws[:, None], own[[i]])[..., 0] for i in range(len(own))
             )
-            for row in np.intersect1d(own, wanted):
+            for row in own[(own >= wanted[0]) & (own <= wanted[-1])]:
                 of_rest = log_weights
-                if len(own) > 1 and not whole_sites:
+                if not whole_sites:
                     of_rest = (
                         of_all - self.log_rows(nodes[..., None], draws[:, None], np.array([row]))[..., 0]
                     )
@@ -274,18 +282,39 @@ class LatentNoise(Noise, ABC):
                 log_density[:, column] = logsumexp(of_all, axis=1) - total
         return HeldOut(mean, sd, log_density, self.sd_at_data(draws, measured.rows[rows]))
 
-    def _quadrature(self, site: int, draws: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """Nodes and log weights, as (draw, node), for a normal reality at one site."""
-        width = draws[:, 0] * self._naive[1][site] ** -0.5
-        if np.quantile(sd / width, 0.99) < _NARROW:
-            return mean[:, None] + np.outer(sd, _NODES), np.tile(np.log(_WEIGHTS), (len(mean), 1))
-        sd = np.maximum(sd, _STEP * width)
-        about_rows = self._naive[0][site] + np.outer(width, _ABOUT_ROWS)
-        nodes = np.sort(np.hstack([mean[:, None] + np.outer(sd, _ABOUT_PREDICTION), about_rows]), axis=1)
-        spacing = np.maximum(np.gradient(nodes, axis=1), np.finfo(float).tiny)
-        return nodes, np.log(spacing) - ((nodes - mean[:, None]) / sd[:, None]) ** 2 / 2
+    def log_predictive(self, draws: Array, mean: Array, sd: Array, rows: Index) -> Array:
+        """The log likelihood of each of these measured rows, as (draw, row), where reality is normal."""
+        found = np.empty(mean.shape)
+        is_narrow = self._is_narrow(draws, sd, rows)
+        for narrow, count in ((True, len(_NODES)), (False, len(_ABOUT_PREDICTION) + len(_ABOUT_ROWS))):
+            alike, step = np.flatnonzero(is_narrow == narrow), max(_BATCH_VALUES // (count * len(draws)), 1)
+            for part in (alike[start : start + step] for start in range(0, len(alike), step)):
+                nodes, log_weights = self._quadrature(draws, mean[:, part], sd[:, part], rows[part], narrow)
+                terms = log_weights + self.log_rows(nodes, draws[:, None], rows[part])
+                found[:, part] = logsumexp(terms, axis=1) - logsumexp(log_weights, axis=1)
+        return found
 
-    def _below(self, reality: Array, values: Array, rows: slice, share: Array | float) -> Array:
+    def _site_widths(self, draws: Array, rows: Index) -> Array:
+        return draws[:, :1] * self._naive[1][self.measured.site_of_row[rows]] ** -0.5
+
+    def _is_narrow(self, draws: Array, sd: Array, rows: Index) -> Mask:
+        return np.quantile(sd / self._site_widths(draws, rows), 0.99, axis=0) < _NARROW
+
+    def _quadrature(
+        self, draws: Array, mean: Array, sd: Array, rows: Index, narrow: bool
+    ) -> tuple[Array, Array]:
+        """Nodes and log weights that broadcast to (draw, node, row), for a normal reality at each row's site."""
+        mean, sd = mean[:, None], sd[:, None]
+        if narrow:
+            return mean + sd * _NODES[:, None], np.log(_WEIGHTS)[None, :, None]
+        width = self._site_widths(draws, rows)[:, None]
+        sd = np.maximum(sd, _STEP * width)
+        about_rows = self._naive[0][self.measured.site_of_row[rows]] + width * _ABOUT_ROWS[:, None]
+        nodes = np.sort(np.hstack([mean + sd * _ABOUT_PREDICTION[:, None], about_rows]), axis=1)
+        spacing = np.maximum(np.gradient(nodes, axis=1), np.finfo(float).tiny)
+        return nodes, np.log(spacing) - ((nodes - mean) / sd) ** 2 / 2
+
+    def _below(self, reality: Array, values: Array, rows: slice | Index, share: Array | float) -> Array:
         """The probability of a lower reading, plus this `share` of that of the reading itself, or of its tail."""
         y, errors, side = self.observed[rows], self.errors[self.measured.rows[rows]], self.censored[rows]
         at_most, at_least = (
@@ -294,7 +323,7 @@ class LatentNoise(Noise, ABC):
         lowest, highest = np.where(side < 0, 0, 1 - at_least), np.where(side > 0, 1, at_most)
         return lowest + share * (highest - lowest)
 
-    def below(self, held_out: HeldOut, draws: Array, rows: slice) -> Array:
+    def below(self, held_out: HeldOut, draws: Array, rows: slice | Index) -> Array:
         each = (self._below(held_out.mean + node * held_out.sd, draws, rows, 0.5) for node in _EVEN_NODES)
         return sum(each, np.zeros(1)) / len(_EVEN_NODES)
 
