@@ -13,7 +13,7 @@ from rkcal.inference.posterior import Approximate
 from rkcal.model.measurements import scale_of
 from rkcal.model.problem import Problem
 from rkcal.results.forecasts import forecasts
-from rkcal.results.leave_levels_out import MOST_REFITS, levels_of_rows
+from rkcal.results.leave_levels_out import MOST_REFITS, check_size, levels_of_rows
 from rkcal.results.leave_one_out import LeaveOneOut, reliable_k
 from rkcal.results.pointwise import Observations
 from rkcal.results.result import Result
@@ -78,6 +78,8 @@ def _held_out(
         return forecasts({name: result._posterior for name, result in results.items()}, level)
     problems: dict[Hashable, Problem] = {name: result._problem for name, result in results.items()}
     left_out = levels_of_rows(problems, leave_out) if unit == "level" else unit
+    for result in results.values() if unit == "level" else ():
+        check_size(result._posterior)
     return [result._leave_one_out(left_out, level) for result in results.values()]
 
 

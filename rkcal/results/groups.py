@@ -18,6 +18,7 @@ from rkcal.results.priors import log_priors, prior_draws
 Groups = dict[str, xr.Dataset]
 
 MOST_OBSERVATIONS = 5_000  # for a log likelihood that nobody asked for
+MOST_NUMBERS = 80_000_000  # draws times observations in one group, which is then 640 MB
 _PRIOR_DRAWS = 500
 _SAMPLE = ("chain", "draw")
 
@@ -92,7 +93,17 @@ def basic_groups(posterior: Posterior) -> Groups:
     return groups
 
 
+def _check_size(posterior: Posterior, group: str, instead: str) -> None:
+    draws, observations = len(posterior.flat), len(pointwise.Observations(posterior.problem))
+    if observations > MOST_OBSERVATIONS and draws * observations > MOST_NUMBERS:
+        raise ValueError(
+            f"{group} is limited to {MOST_NUMBERS:,} numbers, but {draws:,} draws of {observations:,} observations "
+            f"are more. Use {instead}."
+        )
+
+
 def _log_likelihood(posterior: Posterior) -> Groups:
+    _check_size(posterior, "log_likelihood", "rkcal.compare, which takes any number")
     return {"log_likelihood": _of_y(pointwise.log_likelihood(posterior))}
 
 
@@ -117,8 +128,11 @@ def _log_prior(posterior: Posterior) -> Groups:
 
 def _posterior_predictive(posterior: Posterior) -> Groups:
     problem, rng = posterior.problem, np.random.default_rng(0)
-    reality = Predictor(posterior, problem.sites.rows, "reality").draws(np.arange(len(posterior.flat)), rng)
-    measured = _measured(problem, posterior.flat, reality, rng)
+    _check_size(posterior, "posterior_predictive", "draw(of='observation', size=...)")
+    predictor, chosen = Predictor(posterior, problem.sites.rows, "reality"), np.arange(len(posterior.flat))
+    measured = np.empty((len(chosen), len(pointwise.Observations(problem))))
+    for draws in pointwise.draws_in_turn(posterior):
+        measured[draws] = _measured(problem, posterior.flat[draws], predictor.draws(chosen[draws], rng), rng)
     return {"posterior_predictive": _of_y(measured.reshape(*posterior.v.shape[:2], -1))}
 
 

@@ -22,10 +22,12 @@ from rkcal.results.leave_one_out import LeaveOneOut, importance_weights, reliabl
 from rkcal.results.level_trials import Family, LevelTrials, own_families
 from rkcal.results.new_levels import strata
 from rkcal.results.passes import quickest
-from rkcal.results.pointwise import ROWS_AT_A_TIME, Observations
+from rkcal.results.pointwise import Observations, slices, thinning
 from rkcal.results.refits import can_refit, on_all_rows, refitted
 
 MOST_REFITS = 10
+# Correlated sites, whose whole covariance is inverted: once after `fit()`, and at each draw after `sample()`.
+_MOST_TIED_AFTER_FIT, _MOST_TIED_AFTER_SAMPLE = 5_000, 2_000
 
 _DRAWS = 1000
 _TRIALS, _BLACK_BOX_TRIALS = 24, 8  # for each draw
@@ -60,6 +62,17 @@ def levels_of_rows(problems: Mapping[Hashable, Problem], column: object) -> Inde
         if reason:
             raise ValueError(f"leave_out={column!r} cannot be used for {name!r}: {reason}")
     return levels
+
+
+def check_size(posterior: Posterior) -> None:
+    """Raises `ValueError` if there are too many correlated sites to leave levels out."""
+    size = posterior.problem.matrix_size
+    if size > (_MOST_TIED_AFTER_FIT if isinstance(posterior, Approximate) else _MOST_TIED_AFTER_SAMPLE):
+        raise ValueError(
+            f"With a discrepancy or correlated noise, levels can be left out of {_MOST_TIED_AFTER_FIT:,} sites after "
+            f"fit() and {_MOST_TIED_AFTER_SAMPLE:,} after sample(), but there are {size:,}. Use leave_out='future', "
+            "'site' or 'row', or fewer rows."
+        )
 
 
 def _obstacle(problem: Problem, levels: Index) -> str:
@@ -99,6 +112,7 @@ def leave_levels_out(
     posterior: Posterior, efficiency: float, level_of_row: Index, level: float
 ) -> LeaveOneOut:
     """`efficiency` is the draws' ESS over their number, and `level` the probability of an interval."""
+    check_size(posterior)
     problem, draws = posterior.problem, _thinned(posterior)
     observations, families = Observations(problem), own_families(problem, level_of_row)
     of_observation = level_of_row[observations.rows]
@@ -128,7 +142,7 @@ def leave_levels_out(
 
 def _thinned(posterior: Posterior) -> Index:
     total = len(posterior.flat)
-    return np.linspace(0, total - 1, min(total, _DRAWS)).astype(int)
+    return np.linspace(0, total - 1, min(len(posterior.flat[thinning(posterior)]), _DRAWS)).astype(int)
 
 
 def _left_out(blocks: HeldOutBlocks, draws: Index, trials: LevelTrials | None, first_trial: int) -> _LeftOut:
@@ -148,8 +162,7 @@ def _predictions(
     for output in blocks.problem.outputs:
         noise, parameters = output.noise, found.v[:, output.indices.noise]
         transform, own = problem.transforms[output.column], observations.of(output)
-        for start in range(0, len(own), ROWS_AT_A_TIME):
-            rows = slice(start, start + ROWS_AT_A_TIME)
+        for rows in slices(len(own), len(parameters)):
             numbers = own[rows]
             held_out = blocks.predicted(output, rows, found.v, found.values, found.unexplained)
             # f may fail far out in a population.

@@ -12,8 +12,32 @@ from rkcal.model.batch import WhitenerBatch, batches
 from rkcal.model.noise.interface import NO_LEVEL, HeldOut, SitePredictions
 from rkcal.model.problem import Output, Problem
 
-ROWS_AT_A_TIME = 500  # each with a number for every draw
+MOST_UNTHINNED = 5_000  # measurements, or sites, up to which every draw is used
+
 _BATCH_NUMBERS = 2_000_000
+_HELD_NUMBERS = 10_000_000  # in an array that has every site for several draws
+_LEAST_DRAWS, _MOST_DRAWS = 100, 1000  # that are left by thinning
+_ALL = slice(None)
+
+
+def thinning(posterior: Posterior) -> slice:
+    """The rows of `flat` to work with. The more measurements there are, the less any one sways the posterior."""
+    size = _size(posterior.problem)
+    if size <= MOST_UNTHINNED:
+        return _ALL
+    count = int(np.clip(_HELD_NUMBERS // size, _LEAST_DRAWS, _MOST_DRAWS))
+    return slice(None, None, -(-len(posterior.flat) // count))
+
+
+def draws_in_turn(posterior: Posterior) -> list[slice]:
+    """All the rows of `flat`, in as few parts as memory allows."""
+    size, total = _size(posterior.problem), len(posterior.flat)
+    step = total if size <= MOST_UNTHINNED else max(_HELD_NUMBERS // (2 * size), 1)
+    return [slice(start, start + step) for start in range(0, total, step)]
+
+
+def _size(problem: Problem) -> int:
+    return max(problem.stacking.size, sum(len(output.measured.rows) for output in problem.outputs))
 
 
 def slices(count: int, numbers_each: int) -> list[slice]:
@@ -48,53 +72,60 @@ class Batch(NamedTuple):
     held_out: HeldOut
 
 
-def site_predictions(posterior: Posterior) -> SitePredictions:
-    """For each draw, every site's mean measurement given the other sites', as stacked vectors."""
-    shape = (len(posterior.flat), posterior.problem.stacking.size)
+def site_predictions(posterior: Posterior, draws: slice = _ALL) -> SitePredictions:
+    """For each of these rows of `flat`, every site's mean measurement given the other sites', as stacked vectors."""
+    chosen = range(len(posterior.flat))[draws]
+    shape = (len(chosen), posterior.problem.stacking.size)
     alpha, precision = np.zeros(shape), np.ones(shape)  # C⁻¹e, and the diagonal of C⁻¹
     level = NO_LEVEL
     if isinstance(posterior, Approximate):
-        _solve_once(posterior, alpha, precision)
+        _solve_once(posterior, draws, alpha, precision)
     else:
-        _solve_for_each_draw(posterior, alpha, precision)
-        if posterior.problem.uses_level:
-            level = np.array([posterior.values(i) for i in range(shape[0])])
-    variance = 1 / np.maximum(precision, 1e-300)
-    return SitePredictions(posterior.means(slice(None)) - alpha * variance, variance, level)
+        level = np.empty(shape) if posterior.problem.uses_level else NO_LEVEL
+        _solve_for_each_draw(posterior, chosen, alpha, precision, level)
+    variance = 1 / np.maximum(precision, 1e-300, out=precision)
+    alpha *= variance
+    return SitePredictions(posterior.means(draws) - alpha, variance, level)
 
 
-def _solve_once(posterior: Approximate, alpha: Array, precision: Array) -> None:
-    problem = posterior.problem
-    beta = problem.layout.beta.ravel()
-    trends = posterior.flat[:, beta] @ problem.trend_slopes(problem.basis, beta).T
-    residuals = problem.means - posterior.values(slice(None)) - trends
+def _solve_once(posterior: Approximate, draws: slice, alpha: Array, precision: Array) -> None:
+    residuals = posterior.problem.residual(posterior.flat[draws], posterior.values(draws))
     for covariance in posterior.whitener.blocks:
         stacked = covariance.block.stacked
-        alpha[:, stacked] = covariance.solver.solve(residuals[:, stacked].T).T
+        for part in slices(len(residuals), len(stacked)):
+            alpha[part, stacked] = covariance.solver.solve(residuals[part, stacked].T).T
         precision[:, stacked] = covariance.solver.inverse_diagonal()
 
 
-def _solve_for_each_draw(posterior: Posterior, alpha: Array, precision: Array) -> None:
-    problem, v = posterior.conditional, posterior.flat
-    for part in tracked(list(batches(problem, len(v))), "Conditioning"):
-        values = np.array([posterior.values(i) for i in range(len(v))[part]])
-        whitener = WhitenerBatch(problem, v[part], problem.f_covariance, integrate=False, values=values)
-        alpha[part], precision[part] = whitener.leave_one_out(posterior.residual(part, values))
+def _solve_for_each_draw(
+    posterior: Posterior, chosen: range, alpha: Array, precision: Array, level: Array
+) -> None:
+    problem = posterior.conditional
+    for part in tracked(list(batches(problem, len(chosen))), "Conditioning"):
+        own = chosen[part]
+        draws, values = slice(own.start, own.stop, own.step), np.array([posterior.values(i) for i in own])
+        whitener = WhitenerBatch(
+            problem, posterior.flat[draws], problem.f_covariance, integrate=False, values=values
+        )
+        alpha[part], precision[part] = whitener.leave_one_out(posterior.residual(draws, values))
+        if level.size:
+            level[part] = values
 
 
-def held_out(posterior: Posterior, sites: SitePredictions, whole_sites: bool) -> Iterator[Batch]:
-    """Every observation, predicted without itself or without its output's whole site."""
+def held_out(
+    posterior: Posterior, sites: SitePredictions, whole_sites: bool, draws: slice = _ALL
+) -> Iterator[Batch]:
+    """Every observation, predicted without itself or without its output's whole site. `sites` is for these `draws`."""
     observations = Observations(posterior.problem)
     for output in posterior.conditional.outputs:
         slopes = log_slopes(posterior.problem, output, whole_sites)
         numbers = observations.of(output)
-        draws = posterior.flat[:, output.indices.noise]
+        parameters = posterior.flat[draws, output.indices.noise]
         own = SitePredictions(
             sites.mean[:, output.stacked], sites.variance[:, output.stacked], output.level(sites.level)
         )
-        for start in tracked(range(0, len(numbers), ROWS_AT_A_TIME), "Leaving out"):
-            rows = slice(start, start + ROWS_AT_A_TIME)
-            found = output.noise.held_out(draws, own, rows, whole_sites)
+        for rows in tracked(slices(len(numbers), len(parameters)), "Leaving out"):
+            found = output.noise.held_out(parameters, own, rows, whole_sites)
             yield Batch(
                 output, rows, numbers[rows], found._replace(log_density=found.log_density + slopes[rows])
             )
@@ -118,6 +149,7 @@ def log_slopes(problem: Problem, output: Output, whole_sites: bool) -> Array:
 def log_likelihood(posterior: Posterior) -> Array:
     """As (chain, draw, observation)."""
     found = np.empty((len(posterior.flat), len(Observations(posterior.problem))))
-    for batch in held_out(posterior, site_predictions(posterior), whole_sites=False):
-        found[:, batch.observations] = batch.held_out.log_density
+    for draws in draws_in_turn(posterior):
+        for batch in held_out(posterior, site_predictions(posterior, draws), False, draws):
+            found[draws, batch.observations] = batch.held_out.log_density
     return found.reshape(*posterior.v.shape[:2], -1)

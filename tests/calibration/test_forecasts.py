@@ -83,6 +83,7 @@ def test_outputs_that_a_known_covariance_ties_together():
     np.testing.assert_allclose(found.mean, mean, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_level_that_starts_late_comes_from_its_population():
     x = pd.DataFrame({"t": T, "rig": np.where(RANK >= 16, "C", np.where(RANK % 2, "A", "B"))})
     eta = normal_priors() | {"a": rkcal.pooled("rig", pm.Normal.dist(0, 2), 0.5)}
@@ -176,7 +177,7 @@ def test_dates_are_the_time_among_other_columns():
     )
     result = rkcal.Calibration(None, x, Y, discrepancy=None).fit()
     np.testing.assert_array_equal(result._leave_one_out("future", 0.9).scored, RANK < 10)
-    assert len(rkcal.plot.loo(result, leave_out="future").axes[0].collections) > 0
+    assert 10 in [len(line.get_xdata()) for line in rkcal.plot.loo(result, leave_out="future").axes[0].lines]
 
 
 def test_a_series_keeps_its_whole_table_and_hides_only_y():
