@@ -9,7 +9,8 @@ import rkcal
 from examples.paper.functions import FUNCTIONS
 from rkcal.core import Array
 from rkcal.core.kernels import KERNELS
-from rkcal.kriging.likelihood import KrigingObjective, KrigingProblem
+from rkcal.kriging.likelihood import KrigingProblem
+from rkcal.kriging.objectives import objective_at
 
 METHODS = {"OK": rkcal.OrdinaryKriging, "RK": rkcal.RationalKriging}
 MAIN_KERNELS = ["gaussian", "rational_quadratic"]
@@ -74,7 +75,7 @@ def shortfall(fit: dict[str, Any]) -> float:
     )
 
     def objective(log_theta: Array) -> tuple[float, Array]:
-        found = KrigingObjective(problem, log_theta)
+        found = objective_at(problem, log_theta)
         return found.value, found.derivatives()[0]
 
     starts = np.random.default_rng(fit["seed"]).uniform(np.log(0.02), np.log(30), (50, function.p))

@@ -43,10 +43,18 @@ def thin(points: Array) -> tuple[Mask, Mask]:
     members = np.flatnonzero(clustered)
     sparse_spacing = sparse_radius / _NEIGHBOURS ** (1 / p)
     gap = KDTree(points[keep]).query(points[members])[0]
-    while gap.max() > sparse_spacing / 4:
-        farthest = members[gap.argmax()]
-        keep[farthest] = True
-        gap = np.minimum(gap, np.linalg.norm(points[members] - points[farthest], axis=1))
+    # Sites are sorted by their first input, but for rounding. Only a slab about the new one can come nearer.
+    leading = points[members, 0]
+    highest_so_far = np.maximum.accumulate(leading)
+    lowest_to_come = np.minimum.accumulate(leading[::-1])[::-1]
+    while gap[farthest := gap.argmax()] > sparse_spacing / 4:
+        keep[members[farthest]] = True
+        centre, reach = points[members[farthest]], 2 * gap[farthest]
+        slab = slice(
+            highest_so_far.searchsorted(centre[0] - reach),
+            lowest_to_come.searchsorted(centre[0] + reach, "right"),
+        )
+        gap[slab] = np.minimum(gap[slab], np.linalg.norm(points[members[slab]] - centre, axis=1))
     return clustered, keep
 
 

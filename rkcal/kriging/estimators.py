@@ -53,11 +53,13 @@ class _Kriging(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array or DataFrame of shape (n, p)
-            The inputs, in any units. Rows may repeat; at most 15,000 may be distinct.
+            The inputs, in any units. Rows may repeat; at most 15,000 may be distinct. In one input that
+            is 250,000, with a Gaussian, exponential or Matérn kernel, `c="hat"` and a nugget of at least 1e-8,
+            except for limit kriging.
         y : array or Series of shape (n,)
             The output. Rows are paired by position, whatever their indexes.
         """
-        return self._fit(X, y, progressbar=True, thin=True)
+        return self._fit(X, y, progressbar=True, thin=True, structured=True)
 
     def _scaling(self) -> str | None:
         """The checked choice of c in s(x). None stands for s(x) = 1."""
@@ -71,11 +73,14 @@ class _Kriging(RegressorMixin, BaseEstimator):
         nugget = non_negative("nugget", self.nugget, ", such as 1e-6")
         return KrigingOptions(kernel, c, sigma, nugget, self._limit)
 
-    def _fit(self, X: object, y: object, progressbar: bool, thin: bool) -> Self:
-        """As `fit`. `thin` allows dense clusters of exact data to be thinned where θ is estimated."""
+    def _fit(self, X: object, y: object, progressbar: bool, thin: bool, structured: bool = False) -> Self:
+        """As `fit`. `thin` allows dense clusters of exact data to be thinned where θ is estimated.
+
+        Unless it may be `structured`, the model is dense, as an emulator needs.
+        """
         options = self._options()
         inputs, output, sigma = read_training(X, y, options.sigma)
-        options = options._replace(sigma=sigma)
+        options = options._replace(sigma=sigma, structured=structured)
         trend = read_trend(self.trend, inputs)
         theta = read_theta(self.theta, inputs)
         values = output.values[:, 0]

@@ -8,9 +8,10 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.core.kernels import LOG_HUGE, Kernel, correlation_matrix, squared_distances
 from rkcal.core.sites import find_sites
+from rkcal.kriging.correlation import Form
 from rkcal.kriging.replicates import pool_sites
 from rkcal.kriging.trend import KrigingTrend, trend_basis
-from rkcal.solvers import DenseSolver, GeneralisedLeastSquares
+from rkcal.solvers import GeneralisedLeastSquares
 
 # In units of each input's range, points are held this near, and θ above its inverse, so that d² is finite.
 FAR = 1e50
@@ -61,6 +62,8 @@ class FittedKriging:
         Whether this is limit kriging.
     relative_variance
         Each row's noise variance, in units of σ². By default all are 1.
+    form
+        How R is held. It is not stored, and any form gives the same model to within a structure's error.
 
     Attributes
     ----------
@@ -90,6 +93,7 @@ class FittedKriging:
         nugget: float | Array,
         limit: bool | Array,
         relative_variance: Array | float = 1.0,
+        form: Form = Form.DENSE,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -108,11 +112,9 @@ class FittedKriging:
         self.points = self.sites.scaled(self.sites.rows)
         self.counts, self.means = pool_sites(self.sites.of_row, y, self.relative_variance)
 
-        # One n × n array serves in turn as R, as the covariance and as its factor.
-        matrix = correlation_matrix(kernel, self.points, theta, self.nugget)
-        self.s = weights[0] + matrix @ weights[1:]
-        matrix.flat[:: len(matrix) + 1] += self.noise * self.s**2 / self.counts
-        self.solver = DenseSolver(matrix)
+        R = form.correlation(kernel, self.points, theta, self.nugget)
+        self.s = weights[0] + R @ weights[1:]
+        self.solver = R.solver(self.noise_variances, overwrite=True)
         basis = self.basis(self.sites.rows)
         self.least_squares = GeneralisedLeastSquares(self.solver, self.s[:, None] * basis)
 
@@ -124,6 +126,11 @@ class FittedKriging:
         self.scaling: tuple[float, Array] = (
             (0.0, self.solver.solve(self.s)) if self.limit else (weights[0], weights[1:])
         )
+
+    @property
+    def noise_variances(self) -> Array:
+        """What the noise adds to the diagonal of R."""
+        return self.noise * self.s**2 / self.counts
 
     def arrays(self) -> Mapping[str, Array]:
         """The constructor's keywords, to be stored: float arrays of at most two dimensions."""
@@ -149,8 +156,7 @@ class FittedKriging:
             if spread and self.nu:
                 amplitude, V, E = self._covariance_factors(basis, correlations)
                 variance = amplitude**2 - np.einsum("ij,ij->j", V, V) + np.einsum("ij,ij->j", E, E)
-                sd[block] = self.nu * np.sqrt(np.maximum(variance, 0))
-                sd[block][amplitude >= np.exp(LOG_HUGE)] = np.inf
+                sd[block] = self._sd(variance, amplitude)
         return mean, sd
 
     def joint(self, rows: Array) -> tuple[Array, Array]:
@@ -158,12 +164,26 @@ class FittedKriging:
         basis = self.basis(rows)
         correlations = self._correlations(rows)
         amplitude, V, E = self._covariance_factors(basis, correlations)
-        covariance = correlation_matrix(self.kernel, self._scaled(rows), self.theta, 0.0)
-        covariance *= np.outer(amplitude, amplitude)
+        covariance = self._prior_covariance(rows, amplitude)
         covariance += E.T @ E - V.T @ V
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
         mean = basis @ self.beta + self.alpha @ correlations.ratio
         return mean, self.nu**2 * covariance
+
+    def _sd(self, variance: Array, amplitude: Array) -> Array:
+        """From a variance in units of ν². It is infinite where 1/s(x) was held at its bound."""
+        return np.where(amplitude >= np.exp(LOG_HUGE), np.inf, self.nu * np.sqrt(np.maximum(variance, 0)))
+
+    def _prior_covariance(self, rows: Array, amplitude: Array) -> Array:
+        covariance = correlation_matrix(self.kernel, self._scaled(rows), self.theta, 0.0)
+        covariance *= np.outer(amplitude, amplitude)
+        return covariance
+
+    def _trend_error(self, basis: Array, projected: Array) -> Array:
+        """E, from QᵀV."""
+        if not self.least_squares.terms:
+            return np.empty((0, len(basis)))
+        return np.linalg.solve(self.least_squares.trend_factor.T, basis.T) - projected
 
     def _scaled(self, rows: Array) -> Array:
         return np.clip(self.sites.scaled(rows), -FAR, FAR)
@@ -187,9 +207,4 @@ class FittedKriging:
             w = np.exp(shift) * rest
             return _CovarianceFactors(np.ones(len(basis)), V * w, V * (1 - w))
         amplitude = np.exp(np.minimum(-shift - np.log(rest), LOG_HUGE))
-        regression = self.least_squares
-        if regression.terms:
-            E = np.linalg.solve(regression.trend_factor.T, basis.T) - regression.Q.T @ V
-        else:
-            E = np.empty((0, len(basis)))
-        return _CovarianceFactors(amplitude, V, E)
+        return _CovarianceFactors(amplitude, V, self._trend_error(basis, self.least_squares.Q.T @ V))

@@ -1,5 +1,6 @@
 """From validated rows to a fitted model: reduce to sites, refuse what cannot be fitted, and estimate."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,16 @@ from rkcal._feedback import listing
 from rkcal.core import Array, Mask, Tick
 from rkcal.core.kernels import Kernel
 from rkcal.core.sites import Sites, find_sites
+from rkcal.kriging.correlation import LEAST_NUGGET, Form
 from rkcal.kriging.fitted import FAR, FittedKriging
 from rkcal.kriging.likelihood import KrigingProblem
+from rkcal.kriging.line import LineKriging
 from rkcal.kriging.replicates import pool_sites, relative_variances
 from rkcal.kriging.search import default_theta, search
 from rkcal.kriging.trend import KrigingTrend, orthonormal_basis, trend_basis
 
 MOST_SITES = 15_000  # each n × n matrix then takes 1.8 GB
+MOST_SITES_ON_A_LINE = 250_000  # where the form is `Form.LINE`; a fit then stays well under 2 GB
 _ROUNDING = 1e-14  # of the largest |y|
 _SAME_OUTPUT = 1e-6  # of y's range: what the rounding of a site's inputs can explain
 # The search moves σ²/τ² within bounds, so the σ that it sees must not be too small a share of y's scale.
@@ -31,6 +35,13 @@ class KrigingOptions(NamedTuple):
     sigma: float | Array | None  # an array has an sd for each row, and None is estimated
     nugget: float
     limit: bool
+    structured: bool = False  # whether a structure may stand in for the dense matrix
+
+    def form(self, sites: Sites) -> Form:
+        """Limit kriging is always dense, since its leave-one-out predictions need all of R⁻¹."""
+        if self.limit or not self.structured:
+            return Form.DENSE
+        return Form.of(self.kernel, sites.scaled(sites.rows), self.c, self.nugget)
 
     @property
     def exact(self) -> bool:
@@ -66,7 +77,8 @@ def fit_kriging(
     `names` are the rows' names, for messages. `theta` has a value for every column, in the user's units.
     """
     sites = find_sites(X)
-    _check_size(len(sites.rows), len(X))
+    form = options.form(sites)
+    _check_size(len(sites.rows), len(X), form)
     if options.sigma is not None:
         _check_exact(sites, y, np.broadcast_to(options.sigma, len(y)) == 0, names, options.limit)
     if theta is not None:
@@ -80,8 +92,8 @@ def fit_kriging(
     if not scale and theta is None:  # ν̂ = 0, and the data say nothing about θ
         theta = np.full(len(sites.active), default_theta(len(sites.active)))
     try:
-        best = search(problem, theta, tick)
-        model = FittedKriging(
+        best = search(replace(problem, form=form), theta, tick)
+        model = (LineKriging if form is Form.LINE else FittedKriging)(
             options.kernel,
             trend,
             X=X,
@@ -93,6 +105,7 @@ def fit_kriging(
             nugget=options.nugget,
             limit=options.limit,
             relative_variance=relative_variance,
+            form=form,
         )
     except np.linalg.LinAlgError:
         raise ValueError(
@@ -161,14 +174,21 @@ def _with_row_errors(sites: Sites, y: Array, basis: Array, options: KrigingOptio
     return _Reduced(problem, scale, relative_variance)
 
 
-def _check_size(sites: int, rows: int) -> None:
+def _check_size(sites: int, rows: int, form: Form) -> None:
     if sites < 2:
         got = "1 sample" if rows == 1 else f"{rows} rows that are all the same"
         raise ValueError(f"X has {got}. Kriging needs at least 2 distinct rows.")
-    if sites > MOST_SITES:
+    advice = "Fit a subset of the rows, or round X so that near rows become replicates."
+    if form is Form.LINE and sites > MOST_SITES_ON_A_LINE:
+        raise ValueError(
+            f"X has {sites:,} distinct rows, and the limit in one input is {MOST_SITES_ON_A_LINE:,}. {advice}"
+        )
+    if form is not Form.LINE and sites > MOST_SITES:
         raise ValueError(
             f"X has {sites:,} distinct rows, and the limit is {MOST_SITES:,}: memory grows with the square "
-            "of that number. Fit a subset of the rows, or round X so that near rows become replicates."
+            f"of that number. {advice} Outside an emulator, OrdinaryKriging and RationalKriging with c='hat' take "
+            f"{MOST_SITES_ON_A_LINE:,} in one input, with a Gaussian, exponential or Matérn kernel and a nugget "
+            f"of at least {LEAST_NUGGET:g}."
         )
 
 

@@ -14,18 +14,21 @@ the trend's directions in the others. R also acts through s, which adds terms of
 A name that ends in `_bar` is the objective's gradient with respect to that quantity.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import blas, lapack, orth
+from scipy.linalg import orth
 
 from rkcal.core import Array, Index
-from rkcal.core.kernels import BLOCK_ROWS, KERNELS, Kernel, correlation_matrix, squared_distances
-from rkcal.kriging.scaling import SCALINGS
-from rkcal.solvers import DenseSolver, GeneralisedLeastSquares
+from rkcal.core.kernels import Kernel
+from rkcal.kriging.correlation import Correlation, Form
+from rkcal.solvers import GeneralisedLeastSquares
 
 TINY = 1e-300  # added to a variance that may be zero, so that its logarithm is finite
+
+AnyCorrelation = TypeVar("AnyCorrelation", bound=Correlation, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,12 @@ class KrigingProblem:
     nugget: float
     sigma: float | None  # None is estimated
     relative_variance: Array | float = 1.0  # of the noise at each site, in units of σ²
+    form: Form = Form.DENSE
 
     def subset(self, keep: Index) -> "KrigingProblem":
         """Some of the sites, with as much of the trend as they can tell apart."""
+        if self.form is not Form.DENSE:
+            keep = np.sort(keep)  # a structure needs the sites in order
         return replace(
             self,
             points=self.points[keep],
@@ -68,14 +74,14 @@ class KrigingEstimate(NamedTuple):
     noise: float  # σ²/ν²
 
 
-class KrigingObjective:
+class Objective(ABC, Generic[AnyCorrelation]):
     """The objective's `value` at one point `at`: log θ, followed by log ρ if there is noise.
 
-    τ follows from ρ where σ is given, and is otherwise at its optimum.
+    `R` is the correlation at that θ. τ follows from ρ where σ is given, and is otherwise at its optimum.
     Raises `LinAlgError` if C cannot be factorised.
     """
 
-    def __init__(self, problem: KrigingProblem, at: Array) -> None:
+    def __init__(self, problem: KrigingProblem, at: Array, R: AnyCorrelation) -> None:
         n, p = problem.points.shape
         self.problem = problem
         self.at = at
@@ -84,16 +90,14 @@ class KrigingObjective:
         log_rho = at[p] if noisy else 0.0
         self.rho = float(np.exp(log_rho)) if noisy else 0.0
 
-        self.R = correlation_matrix(problem.kernel, problem.points, self.theta, problem.nugget)
-        self.scaling = SCALINGS[problem.c](self.R)
+        self.R = R
+        self.scaling = R.scaling(problem.c)
         self.s = self.scaling.weights[0] + self.R @ self.scaling.weights[1:]
         self.geomean = float(np.exp(np.log(self.s).mean()))
         u = self.s / self.geomean
 
         self.noise_variances = self.rho * u**2 * problem.relative_variance / problem.counts
-        C = self.R.copy()
-        C.flat[:: n + 1] += self.noise_variances
-        self.solver = DenseSolver(C)
+        self.solver = R.solver(self.noise_variances)
         self.least_squares = GeneralisedLeastSquares(self.solver, u[:, None] * problem.basis)
         self.white = self.least_squares.whiten(u * problem.y)
 
@@ -121,72 +125,19 @@ class KrigingObjective:
             noise=self.rho / self.geomean**2,
         )
 
+    @abstractmethod
     def derivatives(self) -> tuple[Array, Array]:
-        """The exact gradient with respect to `at`, and an approximate Hessian that is never indefinite."""
-        R = self.R
-        slope, sign = self._kernel_slope()
-        alpha = self.solver.back_substitute(self.white) / self.tau2**0.5
-        z = (self.problem.points - 0.5) / self.theta
-        p = z.shape[1]
-        powers = np.column_stack([np.ones(len(z)), z, z * z])
+        """The gradient with respect to `at`, and an approximate Hessian that is never indefinite."""
 
-        def along_log_theta(products: Array) -> Array:
-            """sign · Σₖ Aᵢₖ ∂d²ᵢₖ/∂log θⱼ as an (i, j) matrix, from `products` = A @ powers.
+    def _alpha(self) -> Array:
+        return self.solver.back_substitute(self.white) / self.tau2**0.5
 
-            The derivative is −2(zᵢⱼ − zₖⱼ)². Expanding the square spares an n × n array for each input.
-            """
-            totals, linear, quadratic = products[:, :1], products[:, 1 : p + 1], products[:, p + 1 :]
-            return -2 * sign * (z * z * totals - 2 * z * linear + quadratic)
-
-        R_bar, log_rho_bar = self._pullback(alpha)
-        R_bar *= slope.T  # the same matrix, in R_bar's memory order
-        gradient = along_log_theta(blas.dsymm(1.0, R_bar, powers, lower=True)).sum(axis=0)
-        if self.rho:
-            gradient = np.append(gradient, log_rho_bar)
-
-        directions = along_log_theta(slope @ (alpha[:, None] * powers))
-        if self.scaling.pullback is not None:
-            c = self.scaling.weights[1:, None]
-            log_u_slopes = along_log_theta(slope @ (c * powers)) / self.s[:, None]
-            log_u_slopes -= log_u_slopes.mean(axis=0)
-            directions -= log_u_slopes * (R @ alpha)[:, None] + R @ (log_u_slopes * alpha[:, None])
-        return gradient, self._average_information(directions, alpha)
-
-    def _kernel_slope(self) -> tuple[Array, float]:
-        """A matrix and a sign whose product is dR/d(d²) between different sites."""
-        problem = self.problem
-        if problem.kernel is KERNELS["gaussian"]:  # its slope is −R, which needs no new matrix
-            return self.R, -1.0
-        slope = np.empty_like(self.R)
-        for start in range(0, len(slope), BLOCK_ROWS):
-            block = slice(start, start + BLOCK_ROWS)
-            d2 = squared_distances(problem.points[block], problem.points, self.theta)
-            slope[block] = problem.kernel.slope(d2, self.R[block])
-        return slope, 1.0
-
-    def _pullback(self, alpha: Array) -> tuple[Array, float]:
-        """The gradients with respect to R, in the lower triangle alone, and to log ρ.
-
-        `DenseSolver.gradient` would hold three n × n arrays. Here one triangle is updated in place.
-        """
-        R = self.R
-        U = np.column_stack([alpha, self.least_squares.trend_directions()])
-        inverse = lapack.dpotri(self.solver.factor, lower=True)[0]
-
-        log_rho_bar = (inverse.diagonal() - np.sum(U * U, axis=1)) @ self.noise_variances
+    def _log_rho_bar(self, inverse_diagonal: Array, U: Array) -> float:
+        """The gradient with respect to log ρ, from the diagonal of C⁻¹."""
+        log_rho_bar = (inverse_diagonal - np.sum(U * U, axis=1)) @ self.noise_variances
         log_rho_bar += self.pure_error_freedom - self.pure_error_squares / self.tau2
         log_rho_bar += self.squares / self.tau2 - self.freedom  # zero unless σ fixes τ
-
-        left, right = -U, U
-        if self.scaling.pullback is not None:
-            log_u_bar = 2 * (inverse.diagonal() * self.noise_variances + np.sum(U * (R @ U), axis=1))
-            s_bar = (log_u_bar - log_u_bar.mean()) / self.s
-            # s = c₀ + Rc depends on R both through the weights and directly.
-            weights_left, weights_right = self.scaling.pullback(np.append(s_bar.sum(), R @ s_bar))
-            left = np.column_stack([left, weights_left, s_bar])
-            right = np.column_stack([right, weights_right, self.scaling.weights[1:]])
-        R_bar = blas.dsyr2k(0.5, left, right, 1.0, inverse, lower=True, overwrite_c=True)
-        return R_bar, log_rho_bar
+        return float(log_rho_bar)
 
     def _average_information(self, directions: Array, alpha: Array) -> Array:
         """The mean of the observed and expected information, which needs no O(n³) work.
@@ -195,7 +146,7 @@ class KrigingObjective:
         """
         sigma_given = bool(self.problem.sigma)
         if self.rho:
-            noise_direction = -self.R @ alpha if sigma_given else self.noise_variances * alpha
+            noise_direction = -(self.R @ alpha) if sigma_given else self.noise_variances * alpha
             directions = np.column_stack([directions, noise_direction])
         white = self.least_squares.whiten(directions)
         information = white.T @ white

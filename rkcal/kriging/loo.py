@@ -9,6 +9,7 @@ from rkcal.core import Array, Index
 from rkcal.core.kernels import squared_distances
 from rkcal.kriging.fitted import FittedKriging
 from rkcal.kriging.replicates import pool_others
+from rkcal.solvers import DenseSolver
 
 _LEAST_PRECISION = 1e-12  # relative to the prior's: anything less is rounding
 _ISOLATED = -40  # a site whose log correlations all lie below this is rescaled, lest they underflow
@@ -43,11 +44,11 @@ def leave_sites_out(model: FittedKriging) -> tuple[Array, Array]:
 def leave_groups_out(model: FittedKriging, groups: Index) -> tuple[Array, Array]:
     """Each training row's mean and sd, with the noise, given only the rows of the other groups.
 
-    `groups` has a label for each row. This is not for limit kriging.
+    `groups` has a label for each row. This is only for a dense model, and not for limit kriging.
     """
     site = model.sites.of_row
     directions = model.least_squares.trend_directions()
-    precision = model.solver.inverse()
+    precision = _inverse(model)
     precision -= directions @ directions.T
     mean = np.empty(len(precision))
     variance = np.empty(len(precision))
@@ -62,13 +63,19 @@ def leave_groups_out(model: FittedKriging, groups: Index) -> tuple[Array, Array]
     return mean[site], model.nu * np.sqrt(np.maximum(variance[site] + further_noise, 0))
 
 
+def _inverse(model: FittedKriging) -> Array:
+    """All of C⁻¹, which only a dense model has."""
+    assert isinstance(model.solver, DenseSolver)
+    return model.solver.inverse()
+
+
 def _site_moments(model: FittedKriging) -> tuple[Array, Array]:
     """Each site's mean given the other sites, and its variance in units of ν², without the noise."""
     if model.limit:
         return _limit_site_moments(model)
     directions = model.least_squares.trend_directions()
     precision = model.solver.inverse_diagonal() - np.sum(directions**2, axis=1)
-    prior_variance = np.einsum("ij,ij->i", model.solver.factor, model.solver.factor)
+    prior_variance = 1 + model.nugget + model.noise_variances
     # A site that alone fixes a term of the trend cannot be predicted from the others.
     predictable = precision * prior_variance > _LEAST_PRECISION
     scaled_variance = 1 / np.where(predictable, precision, np.inf)
@@ -79,7 +86,7 @@ def _site_moments(model: FittedKriging) -> tuple[Array, Array]:
 
 def _limit_site_moments(model: FittedKriging) -> tuple[Array, Array]:
     """As `_site_moments`, for limit kriging, whose denominator changes when a site is left out."""
-    weights = model.solver.inverse()
+    weights = _inverse(model)
     simple_variance = 1 / weights.diagonal()  # of kriging with a known mean
     log_r = model.kernel.log(squared_distances(model.points, model.points, model.theta))
     np.fill_diagonal(log_r, -np.inf)

@@ -22,14 +22,18 @@ class Scaling:
 
     weights: Array  # c₀, then c
     # From the gradient with respect to the weights to that with respect to R, as `left @ right.T`.
-    # None where the weights are constants.
+    # None where the weights are constants, or R is not a dense matrix.
     pullback: Callable[[Array], tuple[Array, Array]] | None = None
     gamma: float | None = None  # γ̂, which only ĉ has
 
+    @classmethod
+    def stationary(cls, sites: int) -> "Scaling":
+        """s(x) = 1: ordinary kriging."""
+        return cls(np.append(1.0, np.zeros(sites)))
+
 
 def _stationary(R: Array) -> Scaling:
-    """s(x) = 1: ordinary kriging."""
-    return Scaling(np.append(1.0, np.zeros(len(R))))
+    return Scaling.stationary(len(R))
 
 
 def _hat(R: Array) -> Scaling:

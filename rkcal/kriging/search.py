@@ -3,7 +3,9 @@
 import numpy as np
 
 from rkcal.core import Array, Tick
-from rkcal.kriging.likelihood import TINY, KrigingEstimate, KrigingObjective, KrigingProblem
+from rkcal.kriging.correlation import Form
+from rkcal.kriging.likelihood import TINY, KrigingEstimate, KrigingProblem
+from rkcal.kriging.objectives import objective_at
 from rkcal.kriging.trust_region import FEW_SITES, MANY_SITES, TrustRegion
 
 # θ's bounds, in units of each input's range. A design with closer sites lowers the first.
@@ -25,6 +27,9 @@ _RANDOM_OFFSET = 0.5  # in log θ, above the default
 _RANDOM_SD = 1.2
 _WEAK_INPUT_FACTOR = 4  # a weak input is tried at this many times the median θ
 _WEAK_INPUT_MARGIN = 10  # the highest ridge worth a descent from there
+_FINE_LEVELS = (
+    4  # of log θ, one apart from the spacing up, that the subset before may have been too sparse to see
+)
 
 
 def default_theta(inputs: int) -> float:
@@ -37,7 +42,7 @@ def search(problem: KrigingProblem, theta: Array | None, tick: Tick) -> KrigingE
     n = len(problem.y)
     low, high = _bounds(problem, theta)
     if (low == high).all():
-        return KrigingObjective(problem, low).estimate()
+        return objective_at(problem, low).estimate()
     # Even steps through the ranks of y: a choice that no change of units or order of columns alters.
     ranked = np.argsort(problem.y, kind="stable")
     best: KrigingEstimate | None = None
@@ -52,6 +57,8 @@ def search(problem: KrigingProblem, theta: Array | None, tick: Tick) -> KrigingE
             best = region.descend(best.at)
         if best is None or (uninformative and size < MANY_SITES / 2):
             best = _multistart(region, best, thorough=size == n and size <= 2 * FEW_SITES)
+        if problem.form is Form.LINE:
+            best = _retry_short_scales(region, best, uninformative)
         # Too few sites look like white noise, whose flat objective is no guide for more of them.
         log_variance = np.log(region.problem.y.var() + TINY)
         uninformative = best.value > region.problem.counts.sum() * (log_variance + _WHITE_NOISE_MARGIN)
@@ -66,6 +73,8 @@ def _bounds(problem: KrigingProblem, theta: Array | None) -> tuple[Array, Array]
     n, p = problem.points.shape
     if theta is None:
         half_spacing = 0.5 * n ** (-1 / p)
+        if problem.form is Form.LINE:  # a series may be mostly gaps
+            half_spacing = min(half_spacing, _spacing(problem) / 2)
         low = np.full(p, np.log(min(_SHORTEST_THETA, half_spacing)))
         high = np.full(p, np.log(_LONGEST_THETA))
     else:
@@ -73,6 +82,11 @@ def _bounds(problem: KrigingProblem, theta: Array | None) -> tuple[Array, Array]
     if problem.sigma == 0:
         return low, high
     return np.append(low, _LOG_NOISE_BOUNDS[0]), np.append(high, _LOG_NOISE_BOUNDS[1])
+
+
+def _spacing(problem: KrigingProblem) -> float:
+    """The median distance between neighbours, of sorted sites in one input."""
+    return float(np.median(np.diff(problem.points[:, 0])))
 
 
 def _subset_sizes(problem: KrigingProblem) -> list[int]:
@@ -87,10 +101,29 @@ def _subset_sizes(problem: KrigingProblem) -> list[int]:
 
 def _multistart(region: TrustRegion, best: KrigingEstimate | None, thorough: bool) -> KrigingEstimate:
     """The best of `best` and of descents from equal θ for all inputs and, if `thorough`, from unequal θ."""
-    starts = _grid_starts(region)
+    p = region.problem.points.shape[1]
+    # One input's objective has more local minima, and is cheap to scan finely.
+    offsets = np.arange(-4, 4.1, 0.4) if p == 1 else np.arange(-3.0, 3.1)
+    starts = _grid_starts(region, np.log(default_theta(p)) + offsets)
     theta_is_free = region.low[0] < region.high[0]
-    if thorough and region.problem.points.shape[1] > 1 and starts and theta_is_free:
+    if thorough and p > 1 and starts and theta_is_free:
         starts += _random_starts(region.problem, starts[0])
+    return _best_descent(region, starts, best)
+
+
+def _retry_short_scales(region: TrustRegion, best: KrigingEstimate, uninformative: bool) -> KrigingEstimate:
+    """Try θ down to the sites' spacing: what fewer sites took for noise may be detail that these resolve.
+
+    If those were `uninformative`, the longer θ are tried again too.
+    """
+    shortest = np.log(_spacing(region.problem))
+    levels = np.arange(shortest, max(np.log(default_theta(1)), shortest + 1))
+    starts = _grid_starts(region, levels if uninformative else levels[:_FINE_LEVELS])
+    return _best_descent(region, starts, best)
+
+
+def _best_descent(region: TrustRegion, starts: list[Array], best: KrigingEstimate | None) -> KrigingEstimate:
+    """The best of `best` and of the minima below `starts`. Raises `LinAlgError` if there is none."""
     for start in starts:
         found = region.descend(np.clip(start, region.low, region.high))
         if found is not None and (best is None or found.value < best.value - region.tolerance):
@@ -100,12 +133,10 @@ def _multistart(region: TrustRegion, best: KrigingEstimate | None, thorough: boo
     return best
 
 
-def _grid_starts(region: TrustRegion) -> list[Array]:
-    """The lowest local minima on a grid of one θ for all inputs, at each starting level of noise."""
+def _grid_starts(region: TrustRegion, levels: Array) -> list[Array]:
+    """The lowest local minima on these `levels` of one log θ for all inputs, at each starting level of noise."""
     p = region.problem.points.shape[1]
     centre = np.log(default_theta(p))
-    # One input's objective has more local minima, and is cheap to scan finely.
-    levels = centre + (np.arange(-4, 4.1, 0.4) if p == 1 else np.arange(-3.0, 3.1))
     log_thetas = np.tile(levels[:, None], p)
     if region.problem.sigma == 0:
         grids = [log_thetas]

@@ -3,10 +3,12 @@
 import numpy as np
 
 from rkcal.core import Array, Tick
-from rkcal.kriging.likelihood import KrigingEstimate, KrigingObjective, KrigingProblem
+from rkcal.kriging.correlation import Correlation, Form
+from rkcal.kriging.likelihood import KrigingEstimate, KrigingProblem, Objective
+from rkcal.kriging.objectives import objective_at
 
 FEW_SITES = 100  # up to here an evaluation costs little more than Python's overhead
-MANY_SITES = 4000  # from here each step takes seconds, and gains little that predictions show
+MANY_SITES = 4000  # from here each dense step takes seconds, and gains little that predictions show
 
 _MOST_STEPS = 60
 # Half-widths of the region in log θ. A quadratic model is no guide over more than a factor of about 7.
@@ -35,11 +37,11 @@ class TrustRegion:
         self.tolerance = tolerance
         self.minima: list[KrigingEstimate] = []
 
-    def evaluate(self, at: Array) -> KrigingObjective | None:
+    def evaluate(self, at: Array) -> Objective[Correlation] | None:
         """The objective, or None where the covariance cannot be factorised."""
         self.tick()
         try:
-            return KrigingObjective(self.problem, at)
+            return objective_at(self.problem, at)
         except np.linalg.LinAlgError:
             return None
 
@@ -58,6 +60,7 @@ class TrustRegion:
         radius = _FIRST_RADIUS
         n = len(self.problem.y)
         tolerance = self.tolerance * max(1, n / FEW_SITES)  # the objective grows in proportion to n
+        one_step = n > MANY_SITES and self.problem.form is not Form.LINE
         for _ in range(_MOST_STEPS):
             low = np.maximum(self.low - best.at, -radius)
             high = np.minimum(self.high - best.at, radius)
@@ -72,7 +75,7 @@ class TrustRegion:
             if objective is None or not fall > 0:
                 continue
             best = objective.estimate()
-            if max(fall, predicted_fall) < tolerance or n > MANY_SITES or self._near_known_minimum(best):
+            if max(fall, predicted_fall) < tolerance or one_step or self._near_known_minimum(best):
                 break
             previous_gradient = gradient
             gradient, hessian = objective.derivatives()

@@ -68,7 +68,9 @@ def fit_emulator(
             if isinstance(kriging, RationalKriging) and kriging.theta is None:
                 theta = _lengthened_theta(fitted._posterior, _probes(domain, X.to_numpy()))
                 if theta is not None:
-                    fitted = clone(kriging).set_params(theta=theta).fit(X, score)
+                    fitted = (
+                        clone(kriging).set_params(theta=theta)._fit(X, score, progressbar=True, thin=True)
+                    )
             model = fitted._posterior
             models.append(model)
             if grouped and not model.limit and fitted._kept.all():

@@ -32,10 +32,13 @@ def may_be_structured(kernel: Kernel, inputs: int) -> bool:
     return inputs == 1 or (inputs <= MOST_INPUTS and not rough)
 
 
-def cheapest_correlation(kernel: Kernel, points: Array, banded: bool = True) -> Structured | None:
+def cheapest_correlation(
+    kernel: Kernel, points: Array, banded: bool = True, widest: int = MOST_NUMBERS
+) -> Structured | None:
     """The correlation matrix of `points`, without a nugget; None if only a dense one will do.
 
     They are in units of θ, and sorted if they have one input. Unless it may be `banded`, it is a `StateSpace`.
+    Where there is not always a structure, `widest` is a further bound on its rank or bandwidth.
     """
     (n, inputs), times = points.shape, points[:, 0]
     always = is_always_structured(kernel, inputs)
@@ -49,6 +52,6 @@ def cheapest_correlation(kernel: Kernel, points: Array, banded: bool = True) -> 
         if banded and _FACTORISATIONS * n * width**2 < local_cost:
             return Banded.of(kernel, times, width)
         return LowRank.gaussian(times)
-    affordable = min(n // _DENSE_OVER_WIDTH, MOST_NUMBERS // n)
+    affordable = min(n // _DENSE_OVER_WIDTH, MOST_NUMBERS // n, widest)
     low_rank = LowRank.pivoted(kernel, points, min(affordable, width))
     return Banded.of(kernel, times, width) if low_rank is None and width <= affordable else low_rank

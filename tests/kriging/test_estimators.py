@@ -16,7 +16,8 @@ from sklearn.utils.estimator_checks import check_estimator
 from examples.paper.functions import FUNCTIONS
 from rkcal import LimitKriging, OrdinaryKriging, RationalKriging
 from rkcal.core.kernels import KERNELS
-from rkcal.kriging.likelihood import KrigingObjective, KrigingProblem
+from rkcal.kriging.likelihood import KrigingProblem
+from rkcal.kriging.objectives import objective_at
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((25, 2)) * [1, 10], RNG.random((4, 2)) * [1, 10]
@@ -82,8 +83,8 @@ def test_the_gradient_is_exact(kernel, c, sigma):
         X / [1, 10], Y, counts, 0.02 * (counts - 1), linear(X), KERNELS[kernel], c, 1e-6, sigma
     )
     at = np.log([0.2, 0.3, 0.05][: 2 + (sigma != 0)])
-    expected = dense.gradient(lambda point: KrigingObjective(problem, point).value, at, 1e-5)
-    np.testing.assert_allclose(KrigingObjective(problem, at).derivatives()[0], expected, rtol=1e-4)
+    expected = dense.gradient(lambda point: objective_at(problem, point).value, at, 1e-5)
+    np.testing.assert_allclose(objective_at(problem, at).derivatives()[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [RationalKriging, OrdinaryKriging])
@@ -166,7 +167,7 @@ def test_a_constant_column_and_a_constant_y():
 
 def test_too_many_sites_are_refused():
     with pytest.raises(ValueError, match="limit is 15,000"):
-        RationalKriging().fit(np.arange(15_001.0)[:, None], np.zeros(15_001))
+        RationalKriging("rational_quadratic").fit(np.arange(15_001.0)[:, None], np.zeros(15_001))
 
 
 def test_a_weak_input_is_not_left_switched_off():
