@@ -106,7 +106,7 @@ def _holds_symbols(returned: object) -> bool:
     if isinstance(returned, Mapping):
         return any(map(_holds_symbols, returned.values()))
     if isinstance(returned, list | tuple):
-        return any(map(_holds_symbols, returned))
+        return any(_holds_symbols(entry) for entry in returned if not isinstance(entry, float))
     if isinstance(returned, np.ndarray | pd.Series | pd.DataFrame) and not is_wrapped(returned):
         array = np.asarray(returned)
         return array.dtype == object and any(map(is_symbolic, array.flat))

@@ -12,7 +12,7 @@ from rkcal.simulators.replay import Replay
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.tracing import Recorder, Tape
 
-_MOST_OPERATIONS_OF_SERIES = 50_000  # about a second's recording of a loop over the rows
+_MOST_OPERATIONS_OF_SERIES = 50_000  # a few seconds' recording of a loop over the rows
 
 
 def record(function: Function, rows: Array) -> Tape | None:

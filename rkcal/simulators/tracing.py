@@ -60,7 +60,7 @@ class Tape(NamedTuple):
 class Recorder:
     """A tape while it is being written. A *position* is the index of a step.
 
-    It raises after `most_operations` on arrays, each of which takes some 20 µs however small the arrays are.
+    It raises after `most_operations` on arrays, each of which takes tens of microseconds however small the arrays are.
     """
 
     def __init__(self, most_operations: float = math.inf) -> None:

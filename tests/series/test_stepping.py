@@ -35,7 +35,7 @@ def tank(x, gain):
 def table(n=24, start="2024-03-20"):
     """Its dates are out of order, and two rows are the same."""
     rng = np.random.default_rng(n)
-    dates = pd.date_range(start, periods=n, tz="Europe/Berlin")
+    dates = pd.date_range(start, periods=n, tz="Europe/Berlin", unit="us")
     x = pd.DataFrame({"date": dates, "rain": rng.exponential(size=n)})
     return x.iloc[[*range(8), 10, 9, 8, 8, *range(12, n)]].reset_index(drop=True)
 
