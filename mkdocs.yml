@@ -10,6 +10,7 @@ nav:
   - choosing.md
   - data.md
   - groups.md
+  - series.md
   - noise.md
   - checking.md
   - simulators.md

@@ -27,7 +27,8 @@ if __name__ == "__main__":
         os.environ["DRAWS"] = "100"
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
-        NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
+        client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
+        client.execute(cwd=path.parent)  # as Jupyter does, so that a notebook can import its neighbours
         if not quick:
             drop_paths(notebook)
             nbformat.write(notebook, path)

@@ -178,7 +178,7 @@ class Calibration:
         return model
 
     def fit(self, *, hyperpriors: bool = True, progressbar: bool = True) -> Result:
-        """Calibrate by empirical Bayes: a global search over η, with nothing to compile.
+        """Calibrate by empirical Bayes: a global search over η, with no graph to compile.
 
         θ, τ and σ are set to their best values, so the intervals can be narrower than those of `sample`.
 

@@ -308,4 +308,6 @@ class Predictor:
         if missing.any():
             row, x = self.rows[missing][0], self.levels.x
             where = row.tolist() if x is None else x.describe(row)
-            warn(f"f returned NaN or inf at x = {where}, so there is no prediction there.")
+            names = dict.fromkeys(one.name for one in self.problem.transforms if one.name)
+            outside = "".join(f", or a value that has no {name}," for name in names)
+            warn(f"f returned NaN or inf{outside} at x = {where}, so there is no prediction there.")

@@ -142,4 +142,5 @@ class Differences:
             return np.zeros_like(values)
         ends.append((eta[j], values))
         (first, at_first), (second, at_second) = ends[:2]
-        return (at_first - at_second) / (first - second)
+        with np.errstate(invalid="ignore"):  # f may be infinite on a new row, which then has no prediction
+            return (at_first - at_second) / (first - second)

@@ -259,3 +259,22 @@ def test_hymod_reaches_its_least_squares_error(shared):
         progressbar=False
     )
     assert np.sqrt(((result.predict()["mean"].values - flow) ** 2).mean()) == pytest.approx(7.51, abs=0.005)
+
+
+def test_an_empty_store_under_a_log_has_no_prediction_and_one_warning():
+    rng = np.random.default_rng(0)
+    rain = np.append(0.0, rng.exponential(2, 29))
+    x = pd.DataFrame({"day": np.arange(30.0), "rain": rain})
+    y = np.append(np.nan, 0.5 * np.cumsum(rain)[1:] * rng.lognormal(0, 0.05, 29))
+
+    def stored(x, share):
+        return float(share) * np.cumsum(x["rain"].to_numpy())
+
+    model = rkcal.Calibration(
+        stored, x, y, {"share": (0.1, 1)}, series=True, transform="log", discrepancy=None
+    )
+    result = model.fit()
+    with pytest.warns(rkcal.CalibrationWarning, match="a value that has no log") as caught:
+        mean = result.predict(x)["mean"].values
+    assert len(caught) == 1
+    assert np.isfinite(mean[1:]).all()
