@@ -19,7 +19,7 @@ from concurrent.futures import (
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rkcal._interrupts import check_interrupt, immediate_interrupt
 from rkcal.simulators.store import Run
@@ -42,6 +42,22 @@ def check_executor(executor: object) -> None:
             "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(), or a Dask "
             f"Client (pip install 'rkcal[dask]'), not {executor!r}."
         )
+
+
+def is_dask(executor: object) -> bool:
+    """Dask is optional, so its client is recognised without importing it."""
+    return hasattr(executor, "scheduler_info")
+
+
+def count_workers(executor: Any) -> int:
+    """How many calls the executor can make at once; 1 without one, or if it does not say."""
+    client = getattr(executor, "_client", executor)  # `Client.get_executor` wraps one
+    if is_dask(client):
+        with _executor_errors():
+            return max(1, sum(client.nthreads().values()))
+    # The standard pools and loky have only a private name for it. The public one is mpi4py's.
+    sizes = (getattr(executor, name, None) for name in ("_max_workers", "num_workers", "max_workers"))
+    return next((size for size in sizes if isinstance(size, int) and size > 0), 1)
 
 
 def shares_this_process(executor: object) -> bool:
@@ -82,8 +98,7 @@ def workers_of(
     """The workers behind the user's `executor`."""
     if executor is None:
         return _Caller(job, receive, salvage)
-    # Dask is optional, so its client is recognised without importing it.
-    if hasattr(executor, "scheduler_info"):
+    if is_dask(executor):
         return _DaskWorkers(executor, job, receive, salvage)
     return _StandardWorkers(executor, job, receive, salvage)
 
@@ -125,6 +140,9 @@ class _SharedWorkers(Workers):
         """Whether the futures that are still pending will never finish."""
         return False
 
+    def _release(self, future: Future[Run]) -> None:
+        """Let go of a future whose run is in hand."""
+
     def _attempt(self, design: Design) -> Design:
         """Make these runs side by side, and return those that were lost to a crash."""
         unfinished = dict(design)
@@ -149,6 +167,7 @@ class _SharedWorkers(Workers):
                 with self._surviving_a_crash(), immediate_interrupt():
                     run = future.result()
                 del pending[future]
+                self._release(future)
                 if run is not None:
                     del unfinished[run.index]
                     self.receive(run)
@@ -295,6 +314,9 @@ class _DaskWorkers(_SharedWorkers):
         import distributed
 
         return isinstance(error, distributed.KilledWorker)
+
+    def _release(self, future: "distributed.Future") -> None:
+        future.release()  # or Dask would make the run again if the worker that holds it died
 
     def _abandon(self, futures: list["distributed.Future"]) -> None:
         """Salvage the runs that have finished, and cancel the rest."""

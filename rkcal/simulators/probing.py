@@ -24,6 +24,7 @@ from rkcal.simulators.symbolic import SymbolicFunction
 # f may fail over much of its prior, so it gets this many values of η at which to work once.
 _TRIALS_TO_WORK = 17
 _TRIALS_OF_EVERY_CHOICE = 3  # of types; after these, only floats alone and all of the user's own are tried
+_TOO_SLOW_TO_PROBE = 1.0  # seconds for a call. Such an f is spared the checks that need further calls.
 # Another form of f is compared with it at this many, and may differ by rounding alone.
 _ROUNDING = 1e-9  # of an output's largest value
 # An adaptive solver's answer moves a little with the other rows, and a random f's moves anyway.
@@ -51,7 +52,7 @@ def checked_function(
 ) -> Function:
     """f, timed, of the right class and with the types that it needs.
 
-    One that works nowhere, has the wrong shape or mixes rows is refused.
+    One that works nowhere, has the wrong shape or mixes rows is refused. A slow one is called only until it works.
     """
     plain = Function(f, parameters, x, y.names, units=y.units, series=sites.series)
     needed = np.zeros((len(sites.rows), len(y.names)), dtype=bool)
@@ -67,6 +68,8 @@ def checked_function(
         values = as_columns(returned, len(sites.rows), y.names, y.units, quiet=False).values
         bad = ~np.isfinite(values) & needed
         if not bad.any():
+            if function.seconds > _TOO_SLOW_TO_PROBE:
+                return function
             if x is not None and not np.array_equal(x.values, sites.rows):
                 _check_rows_are_independent(function, x.values, sites, eta, values)
             return _with_sound_types(function, sites.rows, eta, values)

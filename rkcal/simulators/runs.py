@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,7 @@ from rkcal.priors.reading import is_symbolic
 from rkcal.simulators.executors import Design, MakeRun, shares_this_process, workers_of
 from rkcal.simulators.function import Function
 from rkcal.simulators.keeper import Keeper
-from rkcal.simulators.returned import as_columns
+from rkcal.simulators.returned import Columns, as_columns
 from rkcal.simulators.store import Run, Store
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 FEWEST_RUNS = 3  # so that two are left when one is held out
 HOPELESS = 16  # if the design's first so many runs fail, the fault is in f, not in a corner of the prior
+NOT_FINITE = "f returned NaN or inf"
 _STDERR_KEPT = 500  # characters, from the end
 # Of the calling process, during one run. Fewer could well be a time limit or a power cut.
 _MOST_DEATHS = 3
@@ -43,27 +44,32 @@ class Job:
 
     def __call__(self, index: int, eta: dict[str, float]) -> Run:
         try:
-            returned = self.function.raw(self.rows, np.array(list(eta.values())))
-            if is_symbolic(returned):
-                returned = returned.eval(mode="FAST_COMPILE")
-            values, names = as_columns(returned, len(self.rows), None)
+            values, names = self._columns(np.array(list(eta.values())))
+            is_usable = self._is_usable(Columns(values, names))
         except (Exception, SystemExit) as error:
             return Run(index, eta, error=_describe(error), signalled=_was_signalled(error))
-        if not np.isfinite(values).all():
-            return Run(index, eta, error="f returned NaN or inf")
-        return Run(index, eta, values, names)
+        return Run(index, eta, values, names) if is_usable else Run(index, eta, error=NOT_FINITE)
+
+    def _columns(self, eta: Array) -> Columns:
+        returned = self.function.raw(self.rows, eta)
+        if is_symbolic(returned):
+            returned = returned.eval(mode="FAST_COMPILE")
+        return as_columns(returned, len(self.rows), None)
+
+    def _is_usable(self, columns: Columns) -> bool:
+        return bool(np.isfinite(columns.values).all())
 
     @cached_property
     def _pickled(self) -> bytes:
-        return cloudpickle.dumps((self.function, self.rows))
+        return cloudpickle.dumps([getattr(self, one.name) for one in fields(self)])
 
-    def __reduce__(self) -> tuple[Callable[[bytes], "Job"], tuple[bytes]]:
+    def __reduce__(self) -> tuple[Callable[..., "Job"], tuple[type["Job"], bytes]]:
         """The standard pickle, which process pools use, cannot carry a lambda or a notebook's function."""
-        return _unpickle, (self._pickled,)
+        return _unpickle, (type(self), self._pickled)
 
 
-def _unpickle(pickled: bytes) -> Job:
-    return Job(*cloudpickle.loads(pickled))
+def _unpickle(kind: type[Job], pickled: bytes) -> Job:
+    return kind(*cloudpickle.loads(pickled))
 
 
 def _describe(error: BaseException) -> str:
@@ -83,71 +89,100 @@ class _Hopeless(Exception):
     """So many runs have failed that the rest are not worth making."""
 
 
-class _Outcomes:
-    """A design's runs so far. New ones are passed on to `keeper`, and counted on `bar`."""
+class Runner:
+    """Makes the runs of one design after another. New ones are passed on to `keeper`, and counted on `bar`."""
 
-    def __init__(self, stored: dict[int, Run], keeper: Keeper, bar: tqdm) -> None:
-        self.runs = stored
-        self.signalled: Design = {}  # runs that were stopped from outside once, and so get another try
+    def __init__(
+        self, job: Job, executor: "Executor | Client | None", keeper: Keeper[Store], bar: tqdm
+    ) -> None:
+        self.runs: dict[int, Run] = {}
         self._keeper = keeper
         self._bar = bar
-        self._failures = sum(run.error is not None for run in stored.values())
-        # Stored runs count as done, but not towards the rate.
-        bar.n = bar.last_print_n = bar.initial = len(stored)
+        self._signalled: Design = {}  # runs that were stopped from outside once, and so get another try
+        self._failures = 0
+        # Where a death of this process leaves its mark, if a run can cause one.
+        self._marked = keeper.store if shares_this_process(executor) else None
+        make_run = job if self._marked is None else _counting_deaths(job, self._marked)
+        self._workers = workers_of(executor, make_run, self._receive, keeper.keep)
 
-    def receive(self, run: Run) -> None:
+    @property
+    def hopeless(self) -> bool:
+        """Whether so many runs have failed that no more are worth making."""
+        # Failures tend to finish first, so the design's order counts, and not that of finishing.
+        return self._failures == len(self.runs) and all(index in self.runs for index in range(HOPELESS))
+
+    def stored(self, design: Design) -> list[Run]:
+        """Those of its runs that the store has."""
+        store = self._keeper.store
+        return [] if store is None else [run for run in map(store.read, design) if run]
+
+    def run(self, design: Design, stored: list[Run]) -> list[Run]:
+        """The design's runs in order. Those not `stored` are made, unless that turns out `hopeless`."""
+        for run in stored:
+            self._count(run)
+        if not self._bar.disable:  # stored runs count as done, but not towards the rate
+            self._bar.n += len(stored)
+            self._bar.last_print_n += len(stored)
+            self._bar.initial += len(stored)
+        with deferred_interrupt():
+            with suppress(_Hopeless):
+                self._make({index: eta for index, eta in design.items() if index not in self.runs})
+            check_interrupt()
+        return [self.runs[index] for index in design if index in self.runs]
+
+    def _make(self, missing: Design) -> None:
+        self._signalled = {}
+        deaths = {index: 0 if self._marked is None else self._marked.deaths(index) for index in missing}
+        for index, eta in missing.items():
+            if deaths[index] >= _MOST_DEATHS:
+                error = f"Python itself died during it, {deaths[index]} times in a row"
+                self._receive(Run(index, eta, error=error))
+            elif deaths[index]:
+                self._workers.run({index: eta})  # alone, so that another death is its own
+        self._workers.run({index: eta for index, eta in missing.items() if not deaths[index]})
+        self._workers.run(dict(self._signalled))
+
+    def _receive(self, run: Run) -> None:
         if run.error:
             check_interrupt()  # Ctrl-C reaches f's own programs too, and may be why it failed
-        if run.signalled and run.index not in self.signalled:
-            self.signalled[run.index] = run.eta
+        if run.signalled and run.index not in self._signalled:
+            self._signalled[run.index] = run.eta
             return
         self._keeper.keep(run)
+        self._count(run)
+        self._bar.update()
+        if self.hopeless:
+            raise _Hopeless
+
+    def _count(self, run: Run) -> None:
         self.runs[run.index] = run
         if run.error:
             self._failures += 1
             self._bar.set_postfix_str(f"{self._failures} failed", refresh=False)
-        self._bar.update()
-        # Failures tend to finish first, so the design's order counts, and not that of finishing.
-        if self._failures == len(self.runs) and all(index in self.runs for index in range(HOPELESS)):
-            raise _Hopeless
+
+
+def progress_of_runs(n_runs: int, show: bool) -> tqdm:
+    return progress("Running the simulator", n_runs, show)
 
 
 def run_design(
     job: Job,
-    design: list[dict[str, float]],
+    etas: list[dict[str, float]],
     executor: "Executor | Client | None",
-    keeper: Keeper,
+    keeper: Keeper[Store],
     progressbar: bool,
 ) -> list[Run]:
-    """The design's successful runs, in order and with the same outputs. Failures are reported."""
-    store = keeper.store
-    stored = [store.read(index) for index in range(len(design))] if store else []
-    runs = {run.index: run for run in stored if run}
-    if all(run.error for run in runs.values()):
-        runs = {}  # nothing worked last time, so f has presumably been mended since
-    missing = {index: eta for index, eta in enumerate(design) if index not in runs}
-    make_run: MakeRun = job
-    deaths = dict.fromkeys(missing, 0)
-    if store is not None and shares_this_process(executor):
-        make_run = _counting_deaths(job, store)
-        deaths = {index: store.deaths(index) for index in missing}
-
-    with progress("Running the simulator", len(design), progressbar) as bar, deferred_interrupt():
-        outcomes = _Outcomes(runs, keeper, bar)
-        workers = workers_of(executor, make_run, outcomes.receive, keeper.keep)
-        with suppress(_Hopeless):
-            for index, eta in missing.items():
-                if deaths[index] >= _MOST_DEATHS:
-                    error = f"Python itself died during it, {deaths[index]} times in a row"
-                    outcomes.receive(Run(index, eta, error=error))
-                elif deaths[index]:
-                    workers.run({index: eta})  # alone, so that another death is its own
-            workers.run({index: eta for index, eta in missing.items() if not deaths[index]})
-            workers.run(dict(outcomes.signalled))
-        check_interrupt()
-    ordered = _align([outcomes.runs[index] for index in sorted(outcomes.runs)])
-    _report_failures(ordered, store)
-    return [run for run in ordered if not run.error]
+    """The successful runs at `etas`, in order and with the same outputs. Failures are reported."""
+    design = dict(enumerate(etas))
+    with progress_of_runs(len(design), progressbar) as bar:
+        runner = Runner(job, executor, keeper, bar)
+        stored = runner.stored(design)
+        if all(run.error for run in stored):
+            stored = []  # nothing worked last time, so f has presumably been mended since
+        runs = _align(runner.run(design, stored))
+    require_enough(runs, keeper.store)
+    warn_of_failures(runs, keeper.store)
+    return [run for run in runs if not run.error]
 
 
 def _counting_deaths(job: Job, store: Store) -> MakeRun:
@@ -160,18 +195,27 @@ def _counting_deaths(job: Job, store: Store) -> MakeRun:
     return make_run
 
 
-def _report_failures(runs: list[Run], store: Store | None) -> None:
-    """Warn of any failed runs, or raise if too few others are left."""
+def require_enough(runs: list[Run], store: Store | None) -> None:
+    """Raise if failures have left too few runs to emulate."""
+    worked = sum(not run.error for run in runs)
+    if worked < min(FEWEST_RUNS, len(runs)):
+        advice = "That leaves too few to emulate. Mend f, or narrow eta's priors."
+        raise ValueError(_failures(runs, store) + advice)
+
+
+def warn_of_failures(runs: list[Run], store: Store | None) -> None:
+    if any(run.error for run in runs):
+        advice = "They are left out, so the emulator only guesses there. Mend f, or narrow the priors."
+        warn(_failures(runs, store) + advice)
+
+
+def _failures(runs: list[Run], store: Store | None) -> str:
     failed = [run for run in runs if run.error]
-    if not failed:
-        return
     where = ", ".join(f"{name}={value:.6g}" for name, value in failed[0].eta.items())
     report = f"{len(failed)} of {len(runs)} runs of f failed. The first, at {where}: {failed[0].error}\n"
     if store is not None:
-        report += f"Each is a failed-*.json in {store.folder}; delete those to have them run again. "
-    if len(runs) - len(failed) < FEWEST_RUNS:
-        raise ValueError(report + "That leaves too few to emulate. Mend f, or narrow eta's priors.")
-    warn(report + "They are left out, so the emulator only guesses there. Mend f, or narrow the priors.")
+        report += f"Each is a failed-*.json in {store.place}; delete those to have them run again. "
+    return report
 
 
 def _align(runs: list[Run]) -> list[Run]:

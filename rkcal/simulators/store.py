@@ -51,63 +51,47 @@ class Store:
         if not path.exists():
             if any(self.folder.glob("run-?????.json")):
                 raise self._refusal("holds runs but no store.json to say what they were made for")
-            _write(path, {"format": FORMAT, "version": VERSION, "seed": seed, "made_for": purpose})
-        self.seed, made_for = self._read_header(path)
-        for key, value in json.loads(json.dumps(purpose)).items():
-            if not _same(made_for.get(key), value):
-                raise self._refusal(f"was made for other {key}, which its store.json lists")
+            write_json(path, {"format": FORMAT, "version": VERSION, "seed": seed, "made_for": purpose})
+        self.seed = self._read_header(path, FORMAT, VERSION, "seed", purpose)
         if seed_is_chosen and seed != self.seed:
             raise self._refusal(f"was made with random_seed={self.seed}, not {seed}")
 
-    def _read_header(self, path: Path) -> tuple[int, dict[str, object]]:
-        """The seed and the purpose of the stored runs."""
+    @property
+    def place(self) -> str:
+        """Where its runs are, for a message."""
+        return str(self.folder)
+
+    def _read_header(self, path: Path, kind: str, version: int, key: str, purpose: dict[str, object]) -> int:
+        """The whole number under `key`, from a header of this `kind`, `version` or older, and `purpose`."""
         try:
             header = json.loads(path.read_text(encoding="utf-8"))
-            if header["format"] != FORMAT:
+            if header["format"] != kind:
                 raise ValueError
-            if header["version"] <= VERSION:
-                return int(header["seed"]), dict(header["made_for"])
+            is_newer = header["version"] > version
+            if not is_newer:
+                number, made_for = int(header[key]), dict(header["made_for"])
         except (ValueError, KeyError, TypeError):
-            raise self._refusal("has a store.json that is damaged, or is not rkcal's") from None
-        raise self._refusal(f"has the newer format version {header['version']}; upgrade rkcal")
+            raise self._refusal(f"has a {path.name} that is damaged, or is not rkcal's") from None
+        if is_newer:
+            raise self._refusal(f"has the newer format version {header['version']}; upgrade rkcal")
+        for name, value in json.loads(json.dumps(purpose)).items():
+            if not _same(made_for.get(name), value):
+                raise self._refusal(f"was made for other {name}, which its {path.name} lists")
+        return number
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The store {self.folder} {reason}. To start afresh, give store= another folder.")
 
-    def _paths(self, index: int) -> tuple[Path, Path]:
-        """The file of a run if it finished, and if it failed."""
-        return self.folder / f"run-{index:05}.json", self.folder / f"failed-{index:05}.json"
-
     def read(self, index: int) -> Run | None:
         """The design's run of this index; None if it has not been made."""
-        path = next(filter(Path.exists, self._paths(index)), None)
-        if path is None:
-            return None
-        try:
-            record = json.loads(path.read_text(encoding="utf-8"))
-            eta = {name: float(value) for name, value in record["eta"].items()}
-            if "error" in record:
-                return Run(index, eta, error=str(record["error"]))
-            values = np.array(record["values"], dtype=float)
-            if values.ndim != 2 or not np.isfinite(values).all():
-                raise ValueError
-            return Run(index, eta, values, record["outputs"])
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise ValueError(
-                f"{path} in the store is damaged. Delete it to have that run made again."
-            ) from None
+        return read_run(self.folder, index)
 
     def write(self, run: Run) -> None:
-        finished, failed = self._paths(run.index)
-        if run.values is None:
-            _write(failed, {"eta": run.eta, "error": run.error})
-        else:
-            _write(finished, {"eta": run.eta, "outputs": run.outputs, "values": run.values.tolist()})
-            failed.unlink(missing_ok=True)
+        write_run(self.folder, run)
         self._started(run.index).unlink(missing_ok=True)
 
     def _started(self, index: int) -> Path:
-        return self.folder / f"started-{index:05}.json"
+        return path_of(self.folder, "started", index)
 
     def deaths(self, index: int) -> int:
         """How many times in a row the calling process has died while it made this run."""
@@ -119,11 +103,48 @@ class Store:
     @contextmanager
     def attempting(self, index: int) -> Iterator[None]:
         """A block that adds one to the run's `deaths` if the process dies in it."""
-        _write(self._started(index), {"attempts": self.deaths(index) + 1})
+        write_json(self._started(index), {"attempts": self.deaths(index) + 1})
         try:
             yield
         finally:
             self._started(index).unlink(missing_ok=True)
+
+
+def path_of(folder: Path, kind: str, index: int) -> Path:
+    return folder / f"{kind}-{index:05}.json"
+
+
+def indices_in(folder: Path, kind: str) -> list[int]:
+    """Those of the folder's files of this kind, in order."""
+    return sorted(int(path.stem[-5:]) for path in folder.glob(f"{kind}-{'[0-9]' * 5}.json"))
+
+
+def read_run(folder: Path, index: int, gaps: bool = False) -> Run | None:
+    """The folder's run of this index, if it has one. Only with `gaps` may a value be null, which is NaN."""
+    path = next(filter(Path.exists, (path_of(folder, kind, index) for kind in ("run", "failed"))), None)
+    if path is None:
+        return None
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        eta = {name: float(value) for name, value in record["eta"].items()}
+        if "error" in record:
+            return Run(index, eta, error=str(record["error"]))
+        values = np.array(record["values"], dtype=float)
+        if values.ndim != 2 or not (gaps or np.isfinite(values).all()):
+            raise ValueError
+        return Run(index, eta, values, record["outputs"])
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{path} in the store is damaged. Delete it to have that run made again.") from None
+
+
+def write_run(folder: Path, run: Run) -> None:
+    failed = path_of(folder, "failed", run.index)
+    if run.values is None:
+        write_json(failed, {"eta": run.eta, "error": run.error})
+        return
+    values = np.where(np.isfinite(run.values), run.values.astype(object), np.array(None)).tolist()
+    write_json(path_of(folder, "run", run.index), {"eta": run.eta, "outputs": run.outputs, "values": values})
+    failed.unlink(missing_ok=True)
 
 
 def _same(a: object, b: object) -> bool:
@@ -137,7 +158,7 @@ def _same(a: object, b: object) -> bool:
     return a == b
 
 
-def _write(path: Path, record: dict[str, object]) -> None:
+def write_json(path: Path, record: dict[str, object]) -> None:
     """Write the whole file or nothing, even if the process is killed."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

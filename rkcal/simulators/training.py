@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rkcal._feedback import check_count, check_seed, listing
+from rkcal._feedback import check_count, listing
 from rkcal._tables import Table, column_labels, pair_rows, read_numbers_or_times, read_table, select_columns
 from rkcal.core import Array
-from rkcal.core.sequence import sobol
 from rkcal.core.sites import find_sites
 from rkcal.kriging.fitting import MOST_SITES
 from rkcal.priors.reading import Parameters
+from rkcal.simulators.designs import purpose_of, sobol_design
 from rkcal.simulators.fitted_emulator import Domain, Named
 from rkcal.simulators.function import UntriedFunction
 from rkcal.simulators.keeper import Keeper
@@ -93,17 +93,10 @@ def make_runs(
     if table is not None and table.clocks:
         rows = rows + table.origins
 
-    seed = int(check_seed(random_seed).integers(2**31))
-    if isinstance(random_seed, int | np.integer):
-        seed = int(random_seed)
-    purpose = _purpose(parameters, table, rows)
-    store = None
-    if folder is not None:
-        store = Store(folder, purpose, seed, seed_is_chosen=random_seed is not None)
-        seed = store.seed
-    keeper = Keeper(store, purpose, seed)
+    purpose = purpose_of(parameters, table, job.rows)
+    keeper = Keeper(lambda where, seed, chosen: Store(where, purpose, seed, chosen), folder, random_seed)
     with keeper.rescuing():
-        runs = run_design(job, _design(parameters, n_runs, seed), executor, keeper, progressbar)
+        runs = run_design(job, sobol_design(parameters, n_runs, keeper.seed), executor, keeper, progressbar)
         yield _training_set(runs, parameters, table, rows)
 
 
@@ -141,24 +134,3 @@ def _finite(given: Table) -> Table:
 
 def _ranges(points: Array) -> Array:
     return np.array([points.min(axis=0), points.max(axis=0)])
-
-
-def _design(parameters: Parameters, n_runs: int, seed: int) -> list[dict[str, float]]:
-    """Each run's η by name. A longer design starts with the shorter one, so a store can be extended."""
-    priors = parameters.priors
-    # Columns are dealt out by name, so that the order of the parameters does not matter.
-    alphabetical_rank = np.argsort(np.argsort(np.array(parameters.names)[priors.free]))
-    unit = sobol(n_runs, len(priors.free), seed)[:, alphabetical_rank]
-    return [dict(zip(parameters.names, eta, strict=True)) for eta in priors.from_unit(unit).tolist()]
-
-
-def _purpose(parameters: Parameters, x: Table | None, rows: Array) -> dict[str, object]:
-    """What must agree for two calls to share a store's runs. The order of the parameters need not."""
-    priors = parameters.priors
-    input_names = x.names if x is not None and x.labels else None
-    described = sorted(zip(parameters.names, (prior.state()[:2] for prior in priors.each), strict=True))
-    correlations = None
-    if priors.coupling is not None:
-        order = np.argsort(parameters.names)
-        correlations = priors.correlation[np.ix_(order, order)].tolist()
-    return {"inputs": [input_names, rows.tolist()], "priors": described, "correlations": correlations}
