@@ -87,7 +87,8 @@ class Decay:
     def __call__(self, t, k):
         k = float(k) if self.black_box else k
         t = t["t"] if isinstance(t, pd.DataFrame) else t
-        t = (t - START) / DAY if isinstance(getattr(t, "dtype", None), pd.DatetimeTZDtype) else t
+        if isinstance(getattr(t, "dtype", None), pd.DatetimeTZDtype):
+            t = (t.values - START.to_datetime64()) / np.timedelta64(1, "D")  # far quicker than in pandas
         left = np.exp(-k * (1.0 if t is None else np.asarray(t)))
         return self.height * left if self.outputs == 1 else {"a": self.height * left, "b": 0.9 - 0.7 * left}
 
