@@ -13,6 +13,8 @@ import rkcal
 from rkcal.inference.levels.descent import LevelFitting
 from rkcal.inference.levels.equations import Arrow, ArrowFactor
 from rkcal.inference.levels.marginal import LevelObjective
+from rkcal.inference.modes import find_modes
+from rkcal.samplers.levels.chart import LevelChart
 from rkcal.simulators.recording import record_replay
 
 N = pm.Normal.dist
@@ -91,6 +93,23 @@ def test_levels_move_together_along_a_ridge_that_is_curved_on_their_scale():
     table = model.sample(600, 200, **QUIET).summary().filter(like="eta[b", axis=0)
     assert_near(table, *moments(likely, weights / weights.sum()), 0.12, 0.1)
     assert table["ess"].min() > 600
+
+
+def test_the_bent_chart_is_a_change_of_variables():
+    x, y, _ = lines()
+    eta = {"a": (0, 3), "b": rkcal.pooled("rig", pm.LogNormal.dist(0, 1))}
+    problem = rkcal.Calibration(line, x, y, eta, discrepancy_inputs="t")._problem
+    chart = LevelChart(problem, problem.response, find_modes(problem).best, 1, lambda: None)
+    rng, size, step = np.random.default_rng(0), chart.space.size, 1e-6
+    steps = step * np.eye(size + 1, len(chart.centre), -1)
+    states = chart.at(chart.centre + rng.normal(0, 0.7, len(chart.centre)) + steps, rng, bend=True)
+    plain = chart.restated(chart.frame(states.v, states.coordinates), states)
+    back = chart.restated(chart.frame(states.v, states.coordinates, bend=True), plain)
+    np.testing.assert_allclose(back.coordinates, states.coordinates, atol=1e-8)
+    jacobian = (plain.coordinates[1:, :size] - plain.coordinates[0, :size]) / step
+    log_jacobian = np.linalg.slogdet(jacobian)[1]
+    assert abs(log_jacobian) > 0.01
+    assert states.log_density[0] - plain.log_density[0] == pytest.approx(log_jacobian, abs=1e-4)
 
 
 @pytest.mark.parametrize(("rows", "sigma"), [(2, 1.5), (30, 0.02)], ids=["few data", "many data"])

@@ -4,6 +4,9 @@ A discrepancy that the levels share can absorb a change of f that is common to t
 ridge, which is straight in f, and is curved on the population's scale unless f is linear there. On the *bent* scale
 u = (exp(κ Δw) − 1) / κ, with κ = f″/f′, it is straight again. For a log scale and an f that is linear in the value
 itself, κ is 1, and u is that value.
+
+The levels also make up for a change in a common parameter. If that is bounded on both sides, f is far more nearly
+linear in its value than in its logit, so on the bent scale the levels follow the value.
 """
 
 from collections.abc import Callable
@@ -12,6 +15,7 @@ import numpy as np
 
 from rkcal.core import Array
 from rkcal.inference.levels.tangent import Tangent
+from rkcal.priors.groups import Scale
 
 _STEP = 0.5  # for differences, in sds given all else
 _NEGLIGIBLE = 1e-8  # a κ Δw below which both scales are the same to rounding
@@ -44,3 +48,26 @@ def unbent(u: Array, bends: Array) -> Array:
     """Δw, which is not finite for a u beyond the scale's end."""
     turn = bends * u
     return np.divide(np.log1p(turn), bends, u.copy(), where=np.abs(turn) > _NEGLIGIBLE)
+
+
+class BoundedCommons:
+    """The common parameters of f that are on a logit scale in w."""
+
+    def __init__(self, tangent: Tangent) -> None:
+        space = tangent.coordinates
+        self.w = tangent.w
+        self.is_level = np.zeros(space.size, bool)
+        for factor in space.factors:
+            self.is_level[factor.positions] = True
+        common = np.setdiff1d(np.flatnonzero(~self.is_level), space.centres)
+        scales = {int(i): Scale.of(space.priors.each[i]) for i in common}
+        self.scales = {i: scale for i, scale in scales.items() if scale.name == "logit"}
+
+    def straightened(self, offsets: Array) -> Array:
+        """Δw, in which each of theirs is replaced by the change of its value, in the same units at the tangent."""
+        found = offsets.copy()
+        for i, scale in self.scales.items():
+            here = self.w[[i]]
+            change = scale.inverse(here + offsets[:, i]) - scale.inverse(here)
+            found[:, i] = change / np.exp(scale.log_slope(here))
+        return found

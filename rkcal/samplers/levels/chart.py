@@ -20,7 +20,7 @@ from rkcal.model.batch import WhitenerBatch
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 from rkcal.model.reality import resolve
-from rkcal.samplers.levels.bends import bent, curvatures, unbent
+from rkcal.samplers.levels.bends import BoundedCommons, bent, curvatures, unbent
 from rkcal.samplers.levels.noise_chart import NoiseChart
 from rkcal.simulators.interface import Response
 
@@ -78,6 +78,7 @@ class LevelChart:
         self.cuts = np.cumsum([self.space.size, len(self.hyper.indices)])
         self.centre = np.zeros(self.cuts[-1] + len(self.noise.indices))
         self.centre[self.cuts[0] : self.cuts[1]] = self.hyper.unconstrained(start.v[self.hyper.indices])
+        self._bounded = BoundedCommons(self.tangent)
         self._curvatures = None if self.separable else self._measure_curvatures(start.v)
 
     def _measure_curvatures(self, v: Array) -> Array:
@@ -137,9 +138,13 @@ class LevelChart:
 
     def within(self, frame: Frame, v: Array, coordinates: Array, rng: np.random.Generator) -> States:
         """At coordinates whose hyperparameters are those of v and of the frame."""
-        offsets = frame.factor.back_substitute(coordinates[:, : self.cuts[0]] + frame.shift)
+        standard = coordinates[:, : self.cuts[0]] + frame.shift
+        offsets = frame.factor.back_substitute(standard)
         if frame.bends is not None:
-            offsets = unbent(offsets, frame.bends)
+            is_level = self._bounded.is_level
+            straight = frame.factor.standardise(self._bounded.straightened(offsets))
+            u = frame.factor.back_substitute(np.where(is_level, standard, straight))
+            offsets = np.where(is_level, unbent(u, frame.bends), offsets)
             beyond = ~np.isfinite(offsets).all(axis=1)
             offsets[beyond] = 0
             frame = frame._replace(log_density=np.where(beyond, -np.inf, frame.log_density))
@@ -159,11 +164,13 @@ class LevelChart:
         return states._replace(log_density=np.fmax(states.log_likelihood + log_prior, -np.inf))
 
     def z(self, frame: Frame, w: Array) -> Array:
+        """The common parameters come last in L, so their z does not depend on the levels."""
         offsets = w - self.tangent.w
-        return (
-            frame.factor.standardise(offsets if frame.bends is None else bent(offsets, frame.bends))
-            - frame.shift
-        )
+        standard = frame.factor.standardise(offsets)
+        if frame.bends is not None:
+            u = self._bounded.straightened(bent(offsets, frame.bends))
+            standard = np.where(self._bounded.is_level, frame.factor.standardise(u), standard)
+        return standard - frame.shift
 
     def restated(self, frame: Frame, states: States) -> States:
         """The same points in the frame's chart, whichever they were in."""
