@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend as DrawnLegend
 from matplotlib.lines import Line2D
 
 from rkcal._tables.categories import Category
@@ -32,14 +33,18 @@ COLOURS = {
     (None, None): "#555555",
 }
 GUIDE = "0.6"  # the grey of a line that only guides the eye
+ROW = -1  # in place of a column of x: the rows' own numbers
+CROWDED = 400  # points along an input, beyond which it needs a wide panel, thin lines and small dots
 
 _LABEL_WIDTH = 34  # characters
 _MOST_TICKS, _TICK_WIDTH = 15, 16  # levels named on an axis, and the characters of each
 _AXIS_WIDTH = 30  # characters that fit side by side under a panel
 _MOST_COLUMNS, _USUAL_COLUMNS = 5, 4
-_LONE_SIZE, _PANEL_SIZE = (6.0, 4.0), (3.3, 2.8)  # inches
+_LONE_SIZE, _PANEL_SIZE, _WIDE_SIZE = (6.0, 4.0), (3.3, 2.8), (10.0, 3.0)  # inches
 _SYMBOL_WIDTH, _CHARACTER_WIDTH = 0.6, 0.065  # inches, in the legend
 _MOST_VECTOR_DOTS = 2000  # more are rasterised, to keep files small
+_MOST_WIDE_PANELS = 4
+_LEAST_DOT, _LEGEND_DOT = 0.9, 3.0  # points across
 _WIDE_RANGE = 20  # the ratio of the largest reading to the least, from which a log axis reads better
 _CENSORED = {-1: ("v", "censored: at or below"), 1: ("^", "censored: at or above")}
 
@@ -48,10 +53,20 @@ class Entry(NamedTuple):
     name: str
     result: Result
     colour: str
+    shift: Array | float = 0.0  # for each column of x: it makes dates count from those of the first result
 
     @property
     def problem(self) -> Problem:
         return self.result._problem
+
+    @property
+    def x(self) -> Array:
+        """Its rows, with that shift."""
+        assert self.problem.x is not None
+        return self.problem.x.values + self.shift
+
+    def along(self, column: int) -> Array:
+        return np.arange(len(self.problem.y.values), dtype=float) if column == ROW else self.x[:, column]
 
 
 def entries(results: Results, same_columns: bool = True) -> list[Entry]:
@@ -69,10 +84,23 @@ def entries(results: Results, same_columns: bool = True) -> list[Entry]:
     colours = distinct_colours(
         [COLOURS[one.discrepancy.form, one.discrepancy.constraint] for one in problems]
     )
+    shifts = [_shift(one, problems[0]) if same_columns else 0.0 for one in problems]
     return [
-        Entry(result._problem.title() if name is None else str(name), result, colour)
-        for (name, result), colour in zip(named, colours, strict=True)
+        Entry(result._problem.title() if name is None else str(name), result, colour, shift)
+        for (name, result), colour, shift in zip(named, colours, shifts, strict=True)
     ]
+
+
+def _shift(problem: Problem, first: Problem) -> Array | float:
+    if problem.x is None or first.x is None or not (problem.x.clocks or first.x.clocks):
+        return 0.0
+    own, others = ({j: clock.noun for j, clock in x.clocks.items()} for x in (problem.x, first.x))
+    if own != others:
+        raise ValueError("These results have different kinds of times in x. Plot them one at a time.")
+    shift = np.zeros(len(problem.x.names))
+    for j, clock in problem.x.clocks.items():
+        shift[j] = clock.days_since_1970 - first.x.clocks[j].days_since_1970
+    return shift
 
 
 def _columns(problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -91,14 +119,6 @@ def category_of(found: Iterable[Entry], column: int) -> Category | None:
     """That of a column of x, if any of the models takes it for one."""
     tables = [entry.problem.x for entry in found if entry.problem.x is not None]
     return next((x.categories[column] for x in tables if column in x.categories), None)
-
-
-def positions(category: Category | None, values: Array) -> Array:
-    """Where the values of a column lie along an axis. Levels are evenly spaced, and unknown ones are NaN."""
-    if category is None:
-        return values
-    levels = category.levels(values)
-    return np.where(levels < 0, np.nan, levels)
 
 
 def name_levels(ax: Axes, category: Category) -> None:
@@ -190,6 +210,11 @@ def dots(
     return line
 
 
+def dot_size(count: int, usual: float = 3.2) -> float:
+    """The more dots there are, the smaller."""
+    return float(max(usual * min(CROWDED / max(count, 1), 1) ** 0.3, _LEAST_DOT))
+
+
 def readings(
     ax: Axes,
     x: Array,
@@ -211,11 +236,11 @@ def readings(
 
 
 def panels(
-    count: int, ax: Axes | None, per_row: int = 0, least_height: float = 0
+    count: int, ax: Axes | None, per_row: int = 0, least_height: float = 0, wide: bool = False
 ) -> tuple[Figure, list[Axes]]:
     """A new figure of so many panels, `per_row` to a row if that is given and fits; or else the user's `ax`.
 
-    `least_height` is that of a panel, in inches.
+    `least_height` is that of a panel, in inches. A few `wide` panels are stacked.
     """
     if ax is not None:
         if count != 1 or not isinstance(ax, Axes):
@@ -233,6 +258,8 @@ def panels(
     size = (width * max(columns, 2), max(height, least_height) * rows + 0.5)
     if count == 1:
         size = (_LONE_SIZE[0], max(_LONE_SIZE[1], least_height))
+    if wide and count <= _MOST_WIDE_PANELS:
+        rows, columns, size = count, 1, (_WIDE_SIZE[0], _WIDE_SIZE[1] * count + 0.8)
     figure = plt.figure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for one in axes:
@@ -247,12 +274,13 @@ def finish(figure: Figure, ax: Axes | None, legend: Legend) -> Figure:
     handles, labels = list(legend.values()), [literal(label) for label in legend]
     if ax is not None:
         theirs = [(handle, label) for handle, label in _legend_entries(ax) if label not in labels]
-        ax.legend(
+        drawn = ax.legend(
             [handle for handle, _ in theirs] + handles,
             [label for _, label in theirs] + labels,
             frameon=False,
             fontsize="small",
         )
+        _legible(drawn)
         return figure
     entry_width = _SYMBOL_WIDTH + _CHARACTER_WIDTH * np.mean(
         [min(len(label), _LABEL_WIDTH) for label in legend]
@@ -260,10 +288,20 @@ def finish(figure: Figure, ax: Axes | None, legend: Legend) -> Figure:
     rows = math.ceil(len(labels) / max(int(figure.get_figwidth() / entry_width), 1))
     columns = math.ceil(len(labels) / rows)
     symbols = cast(list[Artist], handles)  # Matplotlib's stubs leave out the tuples that it takes
-    figure.legend(symbols, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
+    _legible(
+        figure.legend(
+            symbols, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small"
+        )
+    )
     if "inline" in plt.get_backend():  # a notebook shows the figure that is returned, and would show it twice
         plt.close(figure)
     return figure
+
+
+def _legible(legend: DrawnLegend) -> None:
+    """The smallest dots would vanish from a legend."""
+    for line in legend.get_lines():
+        line.set_markersize(max(line.get_markersize(), _LEGEND_DOT))
 
 
 def _legend_entries(ax: Axes) -> list[tuple[Artist, str]]:

@@ -4,42 +4,50 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from rkcal.core import Array
+from rkcal.core import Array, Index
 from rkcal.core.transforms import by_output
 from rkcal.model.problem import Problem
+from rkcal.plot import envelopes
+from rkcal.plot.axis import Axis
 from rkcal.plot.canvas import (
+    CROWDED,
     GUIDE,
     Entry,
     Legend,
     Results,
     axis_scale,
-    category_of,
     censoring,
+    dot_size,
+    dots,
     entries,
     finish,
     height_with_levels,
-    input_name,
     keep_in_view,
     literal,
-    name_levels,
     output_name,
     panels,
     percent,
-    positions,
     readings,
     scaled_name,
 )
 from rkcal.plot.slices import Panel, Slice, panels_along_inputs, panels_by_level
+from rkcal.plot.tracks import on_track, track
 
 _DODGE = 0.6  # the share of the room between two levels that several results spread over
 _BAR_STRENGTH = 0.4  # the share of its colour that an interval's bar has, the rest being white
+_MOST_SMOOTH, _THIN = 600, 0.8  # the points of a curve, beyond which it may be jagged; and its width then
+_MUTED = 0.15  # the share of its colour that a jagged line of the model alone has
+_MOST_SWINGS, _TRANSLUCENT = 150, 0.45  # of an opaque line over its whole range; and the opacity of others
+_MULTITUDE = 5000  # data points in a panel
 _DRAWABLE = 1e100  # Matplotlib drops a band with an infinite end
 _CENSORED_ACROSS = {-1: ("<", "censored: at or below"), 1: (">", "censored: at or above")}  # y runs sideways
 
@@ -56,6 +64,7 @@ class _Curves(NamedTuple):
     """What one model draws on one slice."""
 
     entry: Entry
+    along: Array  # NaN where the curve breaks
     band: _Band
     model: Array | None  # f alone, as (output, point), if that is drawn too
     data: Array  # (output, row), for all the rows
@@ -75,9 +84,12 @@ def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axe
 
     Each output gets its own panels. With several inputs there is a curve along each, with the others held at their
     medians, and a category at the level in the title. Each data point is shifted by as much as that changes its
-    prediction. A last panel has predicted against observed. All is in y's units, on a
-    log axis if the model takes the log of widely ranging data. A censored reading is a triangle that points to
-    the side of the true one. A category has an interval at each level.
+    prediction. A last panel has predicted against observed. All is in y's units, on a log axis if the model takes
+    the log of widely ranging data. A censored reading is a triangle that points to the side of the true one.
+    A category has an interval at each level.
+
+    With `series=True` there is one panel, along the time and at the table's own rows. The curve and its band run
+    through any gaps. A long curve is reduced to its extremes in each of 1,500 bins, so no peak is lost.
 
     `by` names a column of x, and draws a panel for each of its levels, up to 48 panels. Each runs along the input
     that has most values within the levels. The other inputs, such as a dose, are at that level's own medians.
@@ -86,10 +98,17 @@ def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axe
     found = entries(results)
     problem = found[0].problem
     shown = panels_along_inputs(found, "reality") if by is None else panels_by_level(found, by)
-    against_observed = by is None and (len(problem.sites.varying) > 1 or not shown)
+    has_several = len(problem.sites.varying) > 1 and not any(entry.problem.sites.series for entry in found)
+    against_observed = by is None and (has_several or not shown)
     per_output = len(shown) + int(against_observed)
     height = height_with_levels(found, {one.column for one in shown})
-    figure, axes = panels(per_output * len(problem.outputs), ax, per_output, height)
+    figure, axes = panels(
+        per_output * len(problem.outputs),
+        ax,
+        per_output,
+        height,
+        _is_long(found, shown) and not against_observed,
+    )
     legend = _draw_panels(axes, per_output, found, shown, "reality", level)
     if by is not None:
         for start in range(0, len(axes), per_output):
@@ -119,13 +138,23 @@ def discrepancy(results: Results, *, level: float = 0.95, ax: Axes | None = None
             "Plot them one at a time."
         )
     height = height_with_levels(found, {one.column for one in shown})
-    figure, axes = panels(len(shown) * len(problem.outputs), ax, len(shown), height)
+    figure, axes = panels(len(shown) * len(problem.outputs), ax, len(shown), height, _is_long(found, shown))
     return finish(figure, ax, _draw_panels(axes, len(shown), found, shown, "discrepancy", level))
 
 
 def _corrects(entry: Entry) -> bool:
     """Whether the model adds anything to f."""
     return bool(entry.problem.processes or entry.problem.trend.terms)
+
+
+def _is_long(found: list[Entry], shown: list[Panel]) -> bool:
+    """Whether every panel has many rows of data along a time."""
+    x = found[0].problem.x
+    return x is not None and all(
+        (one.at_data or one.column in x.clocks) and one.shows(x.values).sum() > CROWDED
+        for panel in shown
+        for one in panel.slices
+    )
 
 
 def _same_limits(axes: list[Axes]) -> None:
@@ -136,19 +165,30 @@ def _same_limits(axes: list[Axes]) -> None:
 
 def _band(entry: Entry, rows: Array | None, of: str, level: float) -> _Band:
     x, new = entry.problem.x, rows
-    if rows is not None and x is not None and not all(one.numeric for one in x.categories.values()):
-        new = x.like(rows)  # type: ignore[assignment]
+    if (
+        rows is not None
+        and x is not None
+        and (x.clocks or not all(one.numeric for one in x.categories.values()))
+    ):
+        new = x.like(rows - entry.shift)  # type: ignore[assignment]
     found = entry.result.predict(new, of=of, level=level)
     return _Band(*(found[name].values.reshape(found.sizes["point"], -1).T for name in _Band._fields))
 
 
 def _bands(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_Band]:
     """On each slice. Those of levels are many, and are predicted together."""
+    if slices[0].at_data:
+        whole = np.array(_band(entry, None, of, level))
+        return [_Band(*on_track(whole, _track(entry, one))) for one in slices]
     if not slices[0].within:
         return [_band(entry, one.rows, of, level) for one in slices]
     whole = np.array(_band(entry, np.vstack([one.rows for one in slices]), of, level))
     starts = np.cumsum([len(one.rows) for one in slices])[:-1]
     return [_Band(*part) for part in np.split(whole, starts, axis=-1)]
+
+
+def _track(entry: Entry, one: Slice) -> Index:
+    return track(entry, one.column, one.shows(entry.x))
 
 
 def _curves(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_Curves]:
@@ -166,22 +206,24 @@ def _curves(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_C
         y -= _on_model_scale(problem, _band(entry, None, "model", level).mean)
     data = [y] * len(slices)
     if any(one.moves_data for one in slices):
-        at_data, label = (
-            _band(entry, None, of, level).mean,
-            f"{label}, shifted to where the other inputs are held",
-        )
+        at_data = _band(entry, None, of, level).mean
+        label += ", shifted to where the other inputs are held"
         data = [
-            _moved(problem, one, y, band.mean, at_data, of) for one, band in zip(slices, bands, strict=True)
+            _moved(entry, one, y, band.mean, at_data, of) for one, band in zip(slices, bands, strict=True)
         ]
-    return [_Curves(entry, *own, label) for own in zip(bands, models, data, strict=True)]
+    along = [
+        on_track(entry.along(one.column), _track(entry, one)) if one.at_data else one.along for one in slices
+    ]
+    return [_Curves(entry, *own, label) for own in zip(along, bands, models, data, strict=True)]
 
 
-def _moved(problem: Problem, one: Slice, y: Array, on_slice: Array, at_data: Array, of: str) -> Array:
+def _moved(entry: Entry, one: Slice, y: Array, on_slice: Array, at_data: Array, of: str) -> Array:
     """The data, each moved as far as the prediction moves on the way to the slice."""
+    problem = entry.problem
     if of == "discrepancy":
-        return y + _onto_slice(problem, one, on_slice, at_data)
+        return y + _onto_slice(entry, one, on_slice, at_data)
     y, on_slice, at_data = (_on_model_scale(problem, values) for values in (y, on_slice, at_data))
-    moved = y + _onto_slice(problem, one, on_slice, at_data)
+    moved = y + _onto_slice(entry, one, on_slice, at_data)
     return np.array([g.inverse(row) for g, row in zip(problem.transforms, moved, strict=True)])
 
 
@@ -190,13 +232,9 @@ def _on_model_scale(problem: Problem, values: Array) -> Array:
     return by_output([g.forward for g in problem.transforms], values.ravel()).reshape(values.shape)
 
 
-def _onto_slice(problem: Problem, one: Slice, on_slice: Array, at_data: Array) -> Array:
+def _onto_slice(entry: Entry, one: Slice, on_slice: Array, at_data: Array) -> Array:
     """How far a prediction changes from each row of the data to its place on the slice, as (output, row)."""
-    assert problem.x is not None
-    return (
-        np.array([np.interp(problem.x.values[:, one.column], one.along, curve) for curve in on_slice])
-        - at_data
-    )
+    return np.array([np.interp(entry.along(one.column), one.along, curve) for curve in on_slice]) - at_data
 
 
 def _draw_panels(
@@ -220,46 +258,73 @@ def _draw_panels(
 
 def _draw_slice(ax: Axes, shown: Sequence[_Curves], one: Slice, k: int, of: str, level: float) -> _Drawn:
     """Draw output `k` along one slice."""
-    category = category_of([curves.entry for curves in shown], one.column)
-    along = positions(category, one.along)
-    is_discrete = category is not None or len(along) == 1
+    axis = Axis.of([curves.entry for curves in shown], one.column)
     legend: Legend = {}
     essential, ends = [], []
-    for number, (entry, band, model, y, data_label) in enumerate(shown):
-        assert entry.problem.x is not None
+    for number, (entry, along, band, model, y, data_label) in enumerate(shown):
+        at = axis.places(along)
         lower, upper = np.clip([band.lower[k], band.upper[k]], -_DRAWABLE, _DRAWABLE)
+        is_discrete = axis.category is not None or len(at) == 1
+        width = _THIN if len(at) > _MOST_SMOOTH else plt.rcParams["lines.linewidth"]
         if is_discrete:
-            at = along + _DODGE * ((number + 0.5) / len(shown) - 0.5)
+            at = at + _DODGE * ((number + 0.5) / len(shown) - 0.5)
             interval: Artist = ax.vlines(at, lower, upper, color=_pale(entry.colour), linewidth=4)
             (line,) = ax.plot(at, band.mean[k], "_", color=entry.colour, markersize=9, markeredgewidth=1.8)
         else:
-            at, interval = along, _draw_band(ax, along, lower, upper, entry.colour, filled=not number)
-            (line,) = ax.plot(at, band.mean[k], color=entry.colour)
+            interval = _draw_band(ax, *envelopes.band(at, lower, upper), entry.colour, filled=not number)
+            line = _draw_line(ax, at, band.mean[k], color=entry.colour, linewidth=width)
         legend[f"{entry.name}, {percent(level)} band"] = (interval, line)
         if model is not None:
-            style, label = ("x", "model alone, at a level") if is_discrete else ("--", "model alone")
-            (legend[f"{entry.name}: {label}"],) = ax.plot(at, model[k], style, color=entry.colour, lw=1.1)
+            label = "model alone, at a level" if is_discrete else "model alone"
+            legend[f"{entry.name}: {label}"] = _draw_model(ax, at, model[k], entry.colour, is_discrete)
             essential.append(model[k])
-        own = one.shows(entry.problem.x.values)
-        points = positions(category, entry.problem.x.values[own, one.column]), y[k, own]
-        sides = censoring(entry.problem, k)[own]
+        own = one.shows(entry.x)
+        points = axis.places(entry.along(one.column)[own]), y[k, own], censoring(entry.problem, k)[own]
         if of == "discrepancy" and len(shown) > 1:  # each model leaves other residuals
-            _add(legend, readings(ax, *points, sides, data_label, entry.colour, alpha=0.7))
+            _add(legend, _draw_data(ax, *points, data_label, entry.colour, alpha=0.7))
         elif not number:
-            _add(legend, readings(ax, *points, sides, data_label))
+            _add(legend, _draw_data(ax, *points, data_label))
         essential += [band.mean[k], y[k, own]]
         ends += [lower, upper]
     if one.name:
-        end = along[-1], shown[0].band.mean[k, -1]
+        end = axis.places(one.along)[-1], shown[0].band.mean[k, -1]
         ax.annotate(
             literal(one.name, 16), end, (4, 0), textcoords="offset points", fontsize="x-small", va="center"
         )
     return _Drawn(legend, essential, ends)
 
 
+def _draw_line(ax: Axes, at: Array, heights: Array, **style: Any) -> Line2D:
+    """One that swings so often that it fills an area lets the data and their gaps show through."""
+    at, heights = envelopes.line(at, heights)
+    known = heights[np.isfinite(heights)]
+    is_solid = known.size and np.abs(np.diff(known)).sum() > _MOST_SWINGS * np.ptp(known)
+    return ax.plot(at, heights, alpha=_TRANSLUCENT if is_solid else None, **style)[0]
+
+
+def _draw_model(ax: Axes, at: Array, heights: Array, colour: str, is_discrete: bool) -> Artist:
+    if is_discrete:
+        return ax.plot(at, heights, "x", color=colour)[0]
+    if len(at) <= _MOST_SMOOTH:
+        return ax.plot(at, heights, "--", color=colour, linewidth=1.1)[0]
+    # Dashes cannot be seen in a jagged line, so it is nearly grey instead, and lies beneath the prediction.
+    muted = tuple(_MUTED * np.array(to_rgb(colour)) + (1 - _MUTED) * np.array(to_rgb(GUIDE)))
+    return _draw_line(ax, at, heights, color=muted, linewidth=_THIN, zorder=1.8)
+
+
+def _draw_data(
+    ax: Axes, at: Array, y: Array, sides: Index, label: str, colour: str = "black", alpha: float = 1.0
+) -> Legend:
+    """As dots, so that nothing joins across a gap. A multitude goes beneath the curves, which it would hide."""
+    legend = readings(ax, at, y, sides, label, colour, alpha, dot_size(len(at)))
+    if len(at) > _MULTITUDE:
+        plt.setp(list(legend.values()), zorder=0.9, alpha=0.5 * alpha)
+    return legend
+
+
 def _frame(ax: Axes, found: list[Entry], panel: Panel, drawn: list[_Drawn], k: int, of: str) -> None:
     """A panel's labels and limits."""
-    category, first = category_of(found, panel.column), panel.slices[0]
+    axis, first = Axis.of(found, panel.column), panel.slices[0]
     problem = found[-1].problem
     name = output_name(problem, k)
     if of == "discrepancy":
@@ -267,14 +332,14 @@ def _frame(ax: Axes, found: list[Entry], panel: Panel, drawn: list[_Drawn], k: i
         name = f"discrepancy in {scaled_name(problem, k)}"
     elif axis_scale((entry.problem for entry in found), k) == "log":
         ax.set_yscale("log")
-    ax.set(xlabel=literal(input_name(problem, panel.column)), ylabel=literal(name, 28))
+    ax.set_ylabel(literal(name, 28))
     if panel.title:
         ax.set_title(literal(panel.title), fontsize="medium")
-    if panel.column in first.within:  # the title names its only level
-        (place,) = positions(category, first.along)
+    if panel.column in first.within and not first.at_data:  # the title names its only level
+        (place,) = axis.places(first.along)
         ax.set(xticks=[], xlabel="", xlim=(place - 1, place + 1))
-    elif category is not None:
-        name_levels(ax, category)
+    else:
+        axis.mark(ax)
     keep_in_view(
         ax, [own for one in drawn for own in one.essential], [own for one in drawn for own in one.ends]
     )
@@ -300,6 +365,14 @@ def _draw_band(
     return ax.fill_between(along, lower, upper, facecolor="none", edgecolor=colour, linewidth=0.7)
 
 
+def _bars(at: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Where there are too many to tell apart, neighbours are merged."""
+    if len(at) <= _MULTITUDE:
+        return at, lower, upper
+    order = np.argsort(at)[: np.isfinite(at).sum()]
+    return envelopes.band(at[order], lower[order], upper[order])
+
+
 def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
     """Predicted against observed; without inputs, each model's interval beside the measurements."""
     legend: Legend = {}
@@ -311,9 +384,9 @@ def _against(axes: list[Axes], found: list[Entry], level: float) -> Legend:
             at = entry.problem.y.values[:, k] if has_inputs else np.array([number])
             mean, lower, upper = (values[k, : len(at)] for values in band)
             width = 1.5 * (len(found) + 1 - number)  # thinner than those beneath it
-            bars = ax.vlines(at, lower, upper, color=_pale(entry.colour), linewidth=width)
+            bars = ax.vlines(*_bars(at, lower, upper), color=_pale(entry.colour), linewidth=width)
             sides = censoring(entry.problem, k) if has_inputs else np.zeros(1, np.intp)
-            (centres,) = ax.plot(at[sides == 0], mean[sides == 0], "o", color=entry.colour, markersize=3)
+            centres = dots(ax, at[sides == 0], mean[sides == 0], entry.colour, size=dot_size(len(at), 4))
             for side, (marker, meaning) in _CENSORED_ACROSS.items():
                 if side in sides:
                     own = sides == side

@@ -10,24 +10,25 @@ from scipy.special import betaincinv, ndtri
 
 from rkcal.core import Array, Index
 from rkcal.core.threads import blas_threads
+from rkcal.model.problem import Problem
+from rkcal.plot.axis import Axis
 from rkcal.plot.canvas import (
     GUIDE,
+    ROW,
     Entry,
     Legend,
     Results,
     axis_scale,
-    category_of,
     censoring,
     entries,
     finish,
     height_with_levels,
     input_name,
     literal,
-    name_levels,
     output_name,
     panels,
-    positions,
 )
+from rkcal.plot.tracks import time_column
 from rkcal.plot.validation import (
     EXPECTED,
     EXPECTED_LABEL,
@@ -115,6 +116,8 @@ def _shown(entry: Entry) -> list[_Shown]:
         for output, span in zip(entry.problem.outputs, found.whitener.spans, strict=True):
             rows, white = found.whitener.rows[span], found.white[span]
             orders = orderings(entry.problem, rows, found.observed[span])
+            if entry.problem.sites.series:
+                orders = _in_time(entry.problem, orders)
             correlations = {name: _correlations(white[order]) for name, order in orders.items()}
             known = np.isfinite(found.standardised[span])
             predicted, standardised = found.predicted[span][known], found.standardised[span][known]
@@ -124,6 +127,14 @@ def _shown(entry: Entry) -> list[_Shown]:
                 _Shown(entry, output.column, rows[known], predicted, standardised, correlations, outliers)
             )
     return shown
+
+
+def _in_time(problem: Problem, orders: dict[str | None, Index]) -> dict[str | None, Index]:
+    """Only the order in which a series was stepped through."""
+    assert problem.x is not None
+    column = time_column(problem)
+    name = None if column == ROW else problem.x.names[column]
+    return {name: orders[name]} if name in orders else orders
 
 
 def _correlations(series: Array) -> Array:
@@ -137,14 +148,10 @@ def _against_inputs(axes: list[Axes], shown: tuple[_Shown, ...]) -> None:
     if not len(problem.sites.varying):
         residual_panel(axes[0], [one.cloud(one.rows.astype(float)) for one in shown], "row")
         return
-    for ax, column in zip(axes, problem.sites.varying, strict=True):
-        clouds, category = [], category_of((one.entry for one in shown), column)
-        for one in shown:
-            sites = one.entry.problem.sites
-            clouds.append(one.cloud(positions(category, sites.rows[sites.of_row[one.rows], column])))
-        residual_panel(ax, clouds, input_name(problem, column))
-        if category is not None:
-            name_levels(ax, category)
+    for ax, column in zip(axes, problem.sites.varying.tolist(), strict=True):
+        axis = Axis.of([one.entry for one in shown], column)
+        residual_panel(ax, [one.cloud(axis.places(one.entry.along(column)[one.rows])) for one in shown], "")
+        axis.mark(ax)
 
 
 def _label_outliers(ax: Axes, shown: tuple[_Shown, ...]) -> None:

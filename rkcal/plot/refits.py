@@ -35,7 +35,12 @@ from rkcal.plot.parameters import free_parameters
 from rkcal.results.closest import eta_rows
 from rkcal.results.summary import summary_table
 
-_LENGTHS = np.geomspace(0.02, 1.5, 20)  # in ranges of the input
+_LENGTHS, _LEAST_LENGTH, _GREATEST_LENGTH = (
+    20,
+    0.02,
+    1.5,
+)  # values of θ, and their ends in ranges of the input
+_LEAST_STEPS = 2  # between the rows of a series, for the least θ
 _SIZES = 12  # values of τ after zero
 _LEAST_SIZE = 0.003  # in sds of y
 _BEYOND_FITTED = 3  # the default values of τ reach at least this factor to each side of the fitted one
@@ -67,7 +72,9 @@ def stability(
     theta
         The values to try: in the input's units, or with several inputs as shares of their ranges.
         A category's range counts as 1.
-        By default they run from 0.02 to 1.5 ranges.
+        Along a time they are days, or durations.
+        By default they run from 0.02 to 1.5 ranges; along a time or in a series, from two rows' spacing if
+        that is less.
     tau
         The values to try: in y's units or on its transform's scale, or with several outputs as shares of
         the sd of each. By default they run from 0 to that sd, or to three times the fitted τ if that is more.
@@ -86,7 +93,10 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
     free, sites = free_parameters(problem), problem.sites
     one_input = len(problem.inputs) == 1
     unit = sites.span[0] if one_input else 1.0
-    grid = _LENGTHS * unit
+    is_timed = one_input and problem.x is not None and sites.active[0] in problem.x.clocks
+    # A long series tells apart far shorter lengths than a few points do.
+    least = min(_LEAST_LENGTH, _LEAST_STEPS / len(sites.rows)) if is_timed or sites.series else _LEAST_LENGTH
+    grid = np.geomspace(least, _GREATEST_LENGTH, _LENGTHS) * unit
     if theta is not None:
         grid = _plain(theta, "theta", problem.x if one_input else None, sites.active[0])
     if grid.ndim != 1 or not np.all((grid > 0) & np.isfinite(grid)):
@@ -108,6 +118,7 @@ def _over_lengths(problem: Problem, theta: ArrayLike | None, ax: Axes | None, pr
     along = (
         f"length scale θ in {input_name(problem, sites.active[0])}" if one_input else "length scale θ / range"
     )
+    along += " (days)" if is_timed else ""
     for (name, index), panel in zip(free.items(), axes, strict=True):
         for form, own in forms.items():
             colour = COLOURS[form, problem.discrepancy.constraint]

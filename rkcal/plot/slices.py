@@ -7,21 +7,24 @@ import numpy as np
 from rkcal.core import Array, Index, Mask
 from rkcal.model.problem import Problem
 from rkcal.plot.canvas import Entry, category_of, input_name
+from rkcal.plot.tracks import time_column
 
 MOST_PANELS = 48  # of `by`
 MOST_CURVES = 8  # of one model, in one of those panels
 
 _GRID_POINTS, _LEVEL_GRID_POINTS = 121, 81
+_MOST_COSTLY_POINTS = 600  # of a grid, where each is conditioned on a dense matrix
 
 
 class Slice(NamedTuple):
-    """Rows of x that differ in one input."""
+    """Rows of x that differ in one input; or for a series, the data's own rows."""
 
     column: int
     rows: Array
     moves_data: bool  # whether the data differ in other inputs too
     within: tuple[int, ...] = ()  # the columns whose levels it belongs to; it shows only those levels' data
     name: str = ""  # which tells it from the others of its panel
+    at_data: bool = False  # whether each result is drawn at its own rows; `rows` is then only one of them
 
     @property
     def along(self) -> Array:
@@ -46,17 +49,16 @@ class Panel(NamedTuple):
 def panels_along_inputs(found: list[Entry], of: str) -> list[Panel]:
     """One along each input that matters, through the medians of the others, if every f can be evaluated there."""
     sites = found[0].problem.sites
+    if (column := _series_column(found)) is not None:
+        return [Panel([Slice(column, sites.rows[:1], False, at_data=True)])]
     columns = np.unique(np.concatenate([_inputs_of(entry.problem, of) for entry in found])).tolist()
     middle = _middle(sites.rows)
     panels = []
     for column in columns:
         values = np.unique(sites.rows[:, column])
         is_switch = len(values) == 2 and len(columns) > 1
-        grid = (
-            values
-            if is_switch or category_of(found, column)
-            else np.linspace(values[0], values[-1], _GRID_POINTS)
-        )
+        is_discrete = is_switch or category_of(found, column)
+        grid = values if is_discrete else _grid(found, column, values, _GRID_POINTS, len(columns) == 1)
         rows = _through(middle, column, grid)
         held = [j for j in columns if j != column and category_of(found, j)]
         if of == "discrepancy" or _works(found, rows):
@@ -80,6 +82,14 @@ def panels_by_level(found: list[Entry], by: object) -> list[Panel]:
             "rkcal.plot.levels, or draw result.predict() for the levels that you want."
         )
     levels = [sites[sites[:, within] == code] for code in codes]
+    if (column := _series_column(found)) is not None:
+        return [
+            Panel(
+                [Slice(column, own[:1], False, (within,), at_data=True)],
+                _level_names(found, [within], own[0]),
+            )
+            for own in levels
+        ]
     column = _main_input(found, levels, within)
     return [_panel_of_level(found, own, column, within) for own in levels]
 
@@ -110,9 +120,33 @@ def _slice_of(found: list[Entry], own: Array, column: int, within: tuple[int, ..
     middle[held] = own[len(own) // 2, held]
     rows = _through(middle, column, values)
     if len(values) > 1 and not category_of(found, column):
-        smooth = _through(middle, column, np.linspace(values[0], values[-1], _LEVEL_GRID_POINTS))
+        smooth = _through(middle, column, _grid(found, column, values, _LEVEL_GRID_POINTS, False))
         rows = smooth if _works(found, smooth) else rows
     return Slice(column, rows, bool(np.delete(np.ptp(own, axis=0), column).any()), within)
+
+
+def _series_column(found: list[Entry]) -> int | None:
+    """None unless some f steps through its rows, and so must not be given a grid."""
+    return next((time_column(entry.problem) for entry in found if entry.problem.sites.series), None)
+
+
+def _grid(found: list[Entry], column: int, values: Array, count: int, alone: bool) -> Array:
+    """Even points over the data's distinct `values`.
+
+    Along a time, or an input that is `alone`, denser data get a finer grid.
+    """
+    x = found[0].problem.x
+    assert x is not None
+    grid = np.linspace(values[0], values[-1], count)
+    if len(values) > count and (alone or column in x.clocks):
+        if all(entry.problem.extends_cheaply for entry in found):
+            grid = np.union1d(grid, values)
+        else:
+            grid = np.linspace(values[0], values[-1], min(len(values), _MOST_COSTLY_POINTS))
+    if column in x.clocks:  # the user's type may hold only whole days, or months
+        own = x.take_columns([column])
+        grid = np.unique(own.matching(own.like(grid[:, None])))
+    return grid
 
 
 def _inputs_of(problem: Problem, of: str) -> Index:
@@ -139,7 +173,9 @@ def _through(row: Array, column: int, grid: Array) -> Array:
 
 
 def _label(found: list[Entry], column: int, code: float) -> str:
-    category = category_of(found, column)
+    category, x = category_of(found, column), found[0].problem.x
+    if category is None and x is not None and column in x.clocks:
+        return str(x.clocks[column].times(np.array([code])).astype(str)[0])
     return category.texts[category.levels(np.array([code]))[0]] if category else f"{code:.12g}"
 
 
@@ -153,7 +189,7 @@ def _works(found: list[Entry], rows: Array) -> bool:
         eta = entry.result._posterior.flat[0, entry.problem.layout.eta]
         entry.result._require_callables()
         try:
-            if entry.problem.simulator.fresh().at(rows).values(eta) is None:
+            if entry.problem.simulator.fresh().at(rows - entry.shift).values(eta) is None:
                 return False
         except ValueError:
             return False

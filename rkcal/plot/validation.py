@@ -18,6 +18,7 @@ from rkcal.plot.canvas import (
     Legend,
     axis_scale,
     distinct_colours,
+    dot_size,
     finish,
     literal,
     output_name,
@@ -106,7 +107,7 @@ def residual_panel(ax: Axes, clouds: list[Cloud], xlabel: str) -> Legend:
 def draw_clouds(ax: Axes, clouds: list[Cloud]) -> Legend:
     legend: Legend = {}
     for one in clouds:
-        size = 4 if one.along.size < _FEW_DOTS else 2
+        size = 4 if one.along.size < _FEW_DOTS else dot_size(one.along.size, 2.2)
         legend |= readings(
             ax, one.along, one.standardised, one.sides, one.name, one.colour, alpha=0.75, size=size
         )
