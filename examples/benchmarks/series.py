@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,9 @@ def fit(n: int, kernel: str, length: str) -> Figures:
 
 
 def sample(n: int, kernel: str, length: str) -> Figures:
-    """At the defaults, with the imports of PyMC counted."""
-    model_of(WARM_UP_SITES, kernel, length).fit(progressbar=False)
+    """At the defaults, without the imports and the compiling."""
+    with warnings.catch_warnings(action="ignore"):  # so short a run does not converge
+        model_of(WARM_UP_SITES, kernel, length).sample(20, 20, 2, random_seed=1, progressbar=False)
     model = model_of(n, kernel, length)
     result, seconds = timed(lambda: model.sample(random_seed=1, progressbar=False))
     return {"seconds": seconds, "ess": worst_ess(result)}
