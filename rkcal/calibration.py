@@ -27,9 +27,13 @@ from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
 from rkcal.samplers.interface import Settings
 from rkcal.samplers.sampling import DRAWS, TARGET_ACCEPT, EngineBuilder, Job, sample
+from rkcal.simulators.calls import Crew
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     import pymc
+    from distributed import Client
 
 _ALIKE = 0.53  # difflib's ratio for a slip of the name; that of 'seed' and 'random_seed' is just above
 
@@ -203,6 +207,7 @@ class Calibration:
         cores: int | None = None,
         target_accept: float | None = None,
         engine: str | None = None,
+        executor: "Executor | Client | None" = None,
         **options: Any,
     ) -> Result:
         """Calibrate by MCMC over η, the trend, θ, τ and σ together, and check that it converged.
@@ -224,7 +229,7 @@ class Calibration:
             Whether to show a bar.
         cores
             How many threads work at once, up to `chains`. By default as many as the machine allows. A black box
-            is always called from one thread.
+            is called from one thread, unless there is an `executor`.
         target_accept
             For NUTS, where that is the engine: higher values take smaller steps. By default it starts at 0.92,
             and a cheap run that has divergences, or narrowly fails its checks with the given `draws`, is repeated
@@ -233,9 +238,17 @@ class Calibration:
             None chooses the quickest exact way, which the printout names. `"black_box"` does the same, but
             f only ever sees plain numbers. `"pymc"` runs `pm.sample` on `to_pymc()`, so that ĉ is computed
             inside the PyTensor graph.
+        executor
+            Any `concurrent.futures.Executor` or a Dask `Client`, whose workers then make the calls of f. The draws
+            are the same with any number of workers, or none. Not with `engine="pymc"`.
         **options
             With `engine="pymc"`, more arguments for `pm.sample`. `nuts_sampler` is `"nutpie"` by default.
         """
+        if engine == "pymc" and executor is not None:
+            raise ValueError(
+                "executor cannot be combined with engine='pymc', whose sampler asks for one value of f at a time. "
+                "Leave out engine, or use cores= to run its chains side by side."
+            )
         job = Job(
             settings=_settings(DRAWS if draws is None else draws, tune, chains, cores, target_accept),
             rng=check_seed(random_seed),
@@ -243,11 +256,17 @@ class Calibration:
             open_ended=draws is None,
             careful=target_accept is None,
             show=progressbar,
+            crew=Crew(executor),
         )
         problem = self._problem
         if engine == "black_box" and problem.grouped:  # their search would trace f too
             problem = dataclasses.replace(problem, simulator=problem.simulator.as_black_box())
-        return _reported(sample(problem, job))
+        if executor is not None:
+            problem = dataclasses.replace(problem, simulator=problem.simulator.with_crew(job.crew))
+        try:
+            return _reported(sample(problem, job))
+        finally:
+            job.crew.dismiss()
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.

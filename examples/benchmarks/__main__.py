@@ -191,6 +191,15 @@ def groups() -> None:
         row(title, few["seconds"], many["seconds"], many["megabytes"], many["seconds"] / few["seconds"])
 
 
+def parallel() -> None:
+    head("work", "1 worker: s", "calls of f", "8 workers: s", "calls of f", "times faster", "same result")
+    for title, job, *arguments in [("`sample()`", "sample", 1), ("`sample()`, 4 groups", "sample", 4)]:
+        one, eight = (run(job, workers, *arguments, module="parallel") for workers in (1, 8))
+        cells = (found[key] for found in (one, eight) for key in ("seconds", "calls"))
+        same = "yes" if one["checksum"] == eight["checksum"] else "no"
+        row(title, *cells, one["seconds"] / eight["seconds"], same)
+
+
 def series_likelihood() -> None:
     n = round(100_000 * SERIES_SCALE)
     head("sites", "θ / range", "RK-KOH: ms", "KOH: ms", "celerite2: ms", "RK-KOH / celerite2")
@@ -235,7 +244,7 @@ def series() -> None:
 
 
 if __name__ == "__main__":
-    whole = (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups, series)
+    whole = (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups, series, parallel)
     of_series = (series_accuracy, series_likelihood, series_fit, series_sample)
     sections = {one.__name__: one for one in (*whole, *of_series)}
     if unknown := set(sys.argv[1:]) - set(sections):

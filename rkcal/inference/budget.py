@@ -17,30 +17,35 @@ LONG = 600  # seconds
 _WATCHED = 20  # seconds
 
 _SEARCH_CALLS, _SEARCH_CALLS_PER_ETA = 100, 250  # roughly what the search for the modes takes
+_SEARCH_WIDTH, _SAMPLER_WIDTH = 4, 32  # roughly how many workers each can keep busy
 
 
 def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
     """`path` is "fit" or "sample", which calls f about once for each of its `draws`."""
     _check_sites(problem, path)
     searches = 3 if problem.refines_noise else 1
-    calls = (
-        searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * len(problem.parameters.single.priors.free))
-        + draws
-    )
+    n_eta = len(problem.parameters.single.priors.free)
+    workers = max(problem.response.workers, 1)
+    # Only those that are made one after another count.
+    calls = searches * (_SEARCH_CALLS + _SEARCH_CALLS_PER_ETA * n_eta) / min(workers, _SEARCH_WIDTH)
+    calls += draws / min(workers, _SAMPLER_WIDTH)
     if problem.simulator.seconds * calls <= LONG:
         return
     fresh = problem.fresh()
     if problem.grouped:  # a tape will stand in for f, if it can
         fresh = replace(fresh, simulator=fresh.simulator.replayed(problem.sites.rows))
-    start = time.perf_counter()  # the first call may have paid for imports or compiling
+    stopwatch = fresh.simulator.tally.stopwatch
+    start = stopwatch.now()  # the first call may have paid for imports or compiling
     fresh.f(problem.start)
-    seconds = min(problem.simulator.seconds, time.perf_counter() - start)
+    seconds = min(problem.simulator.seconds, stopwatch.now() - start)
     if seconds * calls > LONG:
         call, advice = "a call", "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
         if problem.grouped:
             call, advice = "for all the levels", "Try it on a few levels first."
+        helped = f" on {workers} workers" if workers > 1 else ""
         warn(
-            f"f takes {seconds:.2g} s {call}, so {path}() will need about {seconds * calls / 60:.0f} minutes. {advice}"
+            f"f takes {seconds:.2g} s {call}, so {path}() will need about {seconds * calls / 60:.0f} minutes"
+            f"{helped}. {advice}"
         )
 
 

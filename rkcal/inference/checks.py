@@ -270,7 +270,9 @@ def of_failures(problem: Problem, draws: Array) -> list[str]:
     low, high = problem.priors.bounds
     eta = problem.layout.eta
     own = problem.fresh()
-    for v in pushed[np.all(((low <= pushed) & (pushed <= high))[:, eta], axis=1)]:
+    possible = pushed[np.all(((low <= pushed) & (pushed <= high))[:, eta], axis=1)]
+    own.response.expect(possible[:, eta])
+    for v in possible:
         own.f(v)
     tally = own.simulator.tally
     if not tally.failures:

@@ -1,5 +1,6 @@
 """Bounded nonlinear least squares in η and any searched β, under any whitener."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,12 +11,15 @@ from rkcal.core import Array, Mask, Tick
 from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 from rkcal.simulators.differences import Differences
+from rkcal.simulators.stopwatch import Deadline
 
 # A pull to the prior's centre, in χ² per prior variance. It settles flat directions, and moves nothing else.
 _TIE_BREAK = 1e-7
 _NEGLIGIBLE_EFFECT = 1e-6  # of the data's norm: an η that moves f by less has no effect
 
 _OTHER_MAGNITUDE = 100  # an η this many times larger or smaller needs other steps for its differences
+
+_AHEAD = 2  # calls for each worker, that are started before it is certain that they will be wanted
 
 _MOST_ITERATIONS = 200
 # A descent stops when it expects to gain less than this share of the sum of squares.
@@ -71,6 +75,7 @@ class LeastSquaresProblem:
         self.trend_slopes = problem.trend_slopes(problem.basis, layout.searched_beta)
         self.differences = Differences.untuned(problem.priors.take(layout.all_eta))
         self._tuned_at = problem.start[layout.eta]
+        self._last_slopes: _Slopes | None = None
 
     def at(self, v: Array) -> Point | None:
         """Call f. None where it fails."""
@@ -78,12 +83,43 @@ class LeastSquaresProblem:
         values = self.problem.f(v)
         return None if values is None else Point(v, values)
 
+    def at_each(self, vectors: Array) -> Iterator[Point | None]:
+        """`at` for each row in turn. Any workers keep a little ahead, so little is wasted if the loop is left."""
+        response = self.problem.response
+        block = _AHEAD * response.workers
+        for number, v in enumerate(vectors):
+            if block and not number % block:
+                response.expect(vectors[number : number + 2 * block, self.problem.layout.eta])
+            yield self.at(v)
+
+    def expect_with_jacobian(self, v: Array, central: bool = True) -> None:
+        """Have any workers start on `at` this v, and on the `jacobian` there."""
+        response, eta = self.problem.response, v[self.problem.layout.eta]
+        if response.workers and response.dependence is None:
+            response.expect(
+                np.vstack(
+                    [eta, replace(self.differences, central=central and self.differences.central).points(eta)]
+                )
+            )
+
+    def deadline(self, seconds: float) -> Deadline:
+        return Deadline(self.problem.simulator.tally.stopwatch, seconds)
+
     def jacobian(self, point: Point, central: bool = True) -> Array:
         """The derivative of f plus the trend, with a column for each searched element."""
         self.tick()
         eta = point.v[self.problem.layout.eta]
-        differences = self.differences if central else replace(self.differences, central=False)
-        return np.hstack([self.problem.response.jacobian(eta, point.values, differences), self.trend_slopes])
+        last = self._last_slopes  # a descent ends where the next one starts
+        if not (
+            last
+            and last.differences is self.differences
+            and last.central == central
+            and np.array_equal(last.eta, eta)
+        ):
+            differences = self.differences if central else replace(self.differences, central=False)
+            slopes = self.problem.response.jacobian(eta, point.values, differences)
+            last = self._last_slopes = _Slopes(eta.copy(), self.differences, central, slopes)
+        return np.hstack([last.slopes, self.trend_slopes])
 
     def tune_differences(self, point: Point) -> None:
         problem = self.problem
@@ -91,7 +127,7 @@ class LeastSquaresProblem:
         eta = point.v[problem.layout.eta]
         self._tuned_at = eta
         self.differences = self.differences.tuned(
-            problem.response.values, eta, point.values, problem.observed, negligible
+            problem.response.values, eta, point.values, problem.observed, negligible, problem.response.expect
         )
 
     def adopt(self, differences: Differences, point: Point) -> None:
@@ -151,7 +187,7 @@ class LeastSquaresProblem:
             )
             if model.expected_gain < tolerance:
                 break
-            better, damping = self._damped_step(here, model, damping, criterion)
+            better, damping = self._damped_step(here, model, damping, criterion, precise)
             gain = here.cost - better.cost
             here = better
             if gain < tolerance:
@@ -180,12 +216,16 @@ class LeastSquaresProblem:
         return _GaussNewton(directions, directions @ np.where(moving, downhill, 0), singular**2 + 1e-18)
 
     def _damped_step(
-        self, here: "_Evaluated", model: "_GaussNewton", damping: float, criterion: Criterion
+        self, here: "_Evaluated", model: "_GaussNewton", damping: float, criterion: Criterion, central: bool
     ) -> tuple["_Evaluated", float]:
         """A point of lower cost, or `here` if there is none; and the damping to try next."""
-        for _ in range(_TRIES_SMOOTH if self.differences.smooth else _TRIES_NOISY):
+        # A first try mostly succeeds, so workers that would be idle may as well start on the next Jacobian.
+        has_idle_workers = self.problem.response.workers > len(self.problem.layout.free_eta)
+        for attempt in range(_TRIES_SMOOTH if self.differences.smooth else _TRIES_NOISY):
             v = here.point.v.copy()
             v[self.indices] = np.clip(v[self.indices] + model.step(damping), self.low, self.high)
+            if has_idle_workers and not attempt:
+                self.expect_with_jacobian(v, central)
             point = self.at(v)
             if point is not None:
                 trial = self._evaluated(point, criterion)
@@ -194,6 +234,15 @@ class LeastSquaresProblem:
             # Damping below the least curvature would hardly change the step.
             damping = max(_DAMPING_UP * damping, 0.3 * model.curvature[-1], 1e-10)
         return here, damping
+
+
+class _Slopes(NamedTuple):
+    """f's Jacobian, and all that it depends on."""
+
+    eta: Array
+    differences: Differences
+    central: bool
+    slopes: Array
 
 
 class _Evaluated(NamedTuple):

@@ -132,6 +132,7 @@ class MarginalObjective:
         sd = np.linalg.norm(factor, axis=1)
         tilt = np.zeros(len(factor))
         curvature = np.zeros(factor.shape)  # what f's second derivatives add to M
+        moves = []
         for position, index in zip(
             layout.positions(layout.free_eta, layout.searched), layout.free_eta, strict=True
         ):
@@ -140,6 +141,9 @@ class MarginalObjective:
                 step = -step
             v = self.point.v.copy()
             v[index] += step
+            fitting.expect_with_jacobian(v)
+            moves.append((position, step, v))
+        for position, step, v in moves:
             moved = fitting.at(v)
             if moved is not None:
                 moved_J = whitener(fitting.jacobian(moved))

@@ -4,8 +4,6 @@ A design over the prior misses an optimum that lies many decades below the prior
 that are narrower than the design's spacing. A scan adds points wherever f still changes quickly.
 """
 
-import time
-from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,6 +14,7 @@ from rkcal.core import Array, Index
 from rkcal.core.sequence import sobol
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Point
 from rkcal.priors.prior import Prior
+from rkcal.simulators.stopwatch import Deadline
 
 MOST_VALUES = 20_000_000  # of f's, that a search keeps at once
 
@@ -58,6 +57,7 @@ def towards_zero(
     priors = fitting.problem.priors
     anchors = np.array([_anchor(priors.each[i]) for i in indices])
     costs: list[float] = []
+    stopwatch = fitting.problem.simulator.tally.stopwatch
     first_seconds = np.inf
     for decade in range(1, _MOST_DECADES + 1):
         offsets = (start[indices] - anchors) * 10.0**-decade
@@ -65,9 +65,9 @@ def towards_zero(
             return
         v = start.copy()
         v[indices] = anchors + offsets
-        before = time.perf_counter()
+        before = stopwatch.now()
         point = fitting.at(np.clip(v, *priors.bounds))
-        seconds = time.perf_counter() - before
+        seconds = stopwatch.now() - before
         if point is not None:
             costs.append(fitting.cost(point, criterion))
             yield point
@@ -111,13 +111,23 @@ class _Line:
             self.fitting.problem.residual(*point)
         )
 
-    def add(self, value: float) -> None:
-        if value not in self.white and value not in self.failed:
-            point = self.fitting.at(self.v(value))
-            if point is None:
-                self.failed.add(value)
-            else:
-                self.keep(point)
+    def adding(self, values: list[float]) -> Iterator[float]:
+        """Each of these values in turn, once f has been called there."""
+        new = [value for value in dict.fromkeys(values) if not self._has(value)]
+        vectors = np.tile(self.through.v, (len(new), 1))
+        vectors[:, self.index] = new
+        points = self.fitting.at_each(vectors)
+        for value in values:
+            if not self._has(value):
+                point = next(points)
+                if point is None:
+                    self.failed.add(value)
+                else:
+                    self.keep(point)
+            yield value
+
+    def _has(self, value: float) -> bool:
+        return value in self.white or value in self.failed
 
     def distance(self, value: float) -> float:
         return float(np.linalg.norm(self.white[value]))
@@ -132,15 +142,14 @@ class _Line:
 
 
 def scan(
-    fitting: LeastSquaresProblem, criterion: Criterion, through: Point, index: int, deadline: float
+    fitting: LeastSquaresProblem, criterion: Criterion, through: Point, index: int, deadline: Deadline
 ) -> Scan:
-    """Follow one η over its whole prior. Refining stops at `deadline`, a time of `time.perf_counter`."""
+    """Follow one η over its whole prior. Refining stops at `deadline`."""
     line = _Line(fitting, criterion, through, index)
     prior = fitting.problem.priors.each[index]
     low, high = (bound[index] for bound in fitting.problem.priors.bounds)
     first_values = np.clip(_first_values(prior), low, high).tolist()
-    for value in first_values:
-        line.add(value)
+    list(line.adding(first_values))
     if not prior.low < 0 < prior.high:  # else zero itself is on the line, and refining does the rest
         nearest = min(first_values, key=abs)
         for point in towards_zero(fitting, criterion, line.v(nearest), np.array([index])):
@@ -161,15 +170,15 @@ def _line_with_an_effect(flat: _Line, prior: Prior) -> _Line:
     if middle is None:
         return flat
     line = _Line(fitting, flat.criterion, middle, flat.index)
-    deadline = time.perf_counter() + _BLIND_SECONDS
-    for value in np.clip(prior.quantile(sobol(_BLIND_POINTS, 1)[:, 0]), prior.low, prior.high).tolist():
-        line.add(value)
+    deadline = fitting.deadline(_BLIND_SECONDS)
+    spread = np.clip(prior.quantile(sobol(_BLIND_POINTS, 1)[:, 0]), prior.low, prior.high)
+    for value in line.adding(spread.tolist()):
         if (
             np.linalg.norm(line.white.get(value, line.white[line.start]) - line.white[line.start])
             > _NO_EFFECT * flat.best
         ):
             return line
-        if time.perf_counter() > deadline or line.too_large():
+        if deadline.passed or line.too_large():
             break
     return flat
 
@@ -183,7 +192,7 @@ def _first_values(prior: Prior) -> list[float]:
     return [*values, 0.0] if prior.low < 0 < prior.high else values
 
 
-def _refine(line: _Line, deadline: float) -> bool:
+def _refine(line: _Line, deadline: Deadline) -> bool:
     """Split intervals, widest first, until f changes little across each. False if time ran out."""
     fitting = line.fitting
     best = line.best
@@ -198,17 +207,20 @@ def _refine(line: _Line, deadline: float) -> bool:
     # One measurement can be matched exactly, and then only f's own radius gives a scale.
     scale = variation if variation > _NO_EFFECT * radius or len(fitting.problem.sites.rows) > 1 else radius
     tolerance = max(_RESOLUTION * min(radius, scale), _RANDOM_MARGIN * randomness)
-    values = sorted(line.white)
-    intervals = deque((a, b, _FINEST * (b - a)) for a, b in pairwise(values))
-    made = 0
-    while intervals:
-        a, b, finest = intervals.popleft()
+
+    def is_coarse(a: float, b: float, finest: float) -> bool:
         near = min(line.distance(a), line.distance(b)) < _FAR * scale
-        if near and b - a > finest and np.linalg.norm(line.white[a] - line.white[b]) > tolerance:
-            if made >= _LEAST_REFINEMENTS and (time.perf_counter() > deadline or line.too_large()):
+        return near and b - a > finest and bool(np.linalg.norm(line.white[a] - line.white[b]) > tolerance)
+
+    intervals = [(a, b, _FINEST * (b - a)) for a, b in pairwise(sorted(line.white))]
+    made = 0
+    while coarse := [interval for interval in intervals if is_coarse(*interval)]:
+        middles = line.adding([_middle(a, b) for a, b, _ in coarse])
+        intervals = []
+        for a, b, finest in coarse:
+            if made >= _LEAST_REFINEMENTS and (deadline.passed or line.too_large()):
                 return False
-            middle = _middle(a, b)
-            line.add(middle)
+            middle = next(middles)
             made += 1
             if middle in line.white and a < middle < b:
                 intervals.extend([(a, middle, finest), (middle, b, finest)])

@@ -5,7 +5,6 @@ they show many optima, the screen grows until the best one is beyond doubt, or u
 """
 
 import math
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from rkcal.core.sequence import sobol
 from rkcal.inference.basins import same_optimum
 from rkcal.inference.least_squares import Criterion, LeastSquaresProblem, Optimum, Point, ordinary_criterion
 from rkcal.inference.scans import MOST_VALUES, Scan, scan, towards_zero
+from rkcal.simulators.stopwatch import Deadline
 
 PATIENCE = 10.0  # seconds of further work that a hard problem gets, so a cheap f gets more calls
 
@@ -107,24 +107,23 @@ class Search:
 
     @cached_property
     def screen(self) -> Screen:
-        screen = self._screen(0, self.screen_size, np.inf)
+        screen = self._screen(0, self.screen_size, self.fitting.deadline(np.inf))
         if not len(screen.values):
             raise ValueError(f"f failed all over eta's prior: {self.problem.simulator.tally.first}.")
         return screen
 
-    def _screen(self, start: int, stop: int, deadline: float) -> Screen:
+    def _screen(self, start: int, stop: int, deadline: Deadline) -> Screen:
         """These points of the design, or as many as there is time for."""
         fitting, layout = self.fitting, self.problem.layout
         dimensions = len(layout.searched)
         unit = sobol(stop, dimensions)[start:] if self.n_eta else np.full((1, dimensions), 0.5)
         searched = np.clip(fitting.priors.from_unit(unit), fitting.low, fitting.high)
         works, values = [], []
-        for number, v in enumerate(self._vectors(self.problem.start, searched)):
-            point = fitting.at(v)
+        for number, point in enumerate(fitting.at_each(self._vectors(self.problem.start, searched))):
             if point is not None:
                 works.append(number)
                 values.append(point.values)
-            if time.perf_counter() > deadline:
+            if deadline.passed:
                 break
         of_eta = unit[works][:, layout.positions(layout.free_eta, layout.searched)]
         return Screen(of_eta, searched[works], np.array(values), stop ** (-1 / max(self.n_eta, 1)))
@@ -178,7 +177,7 @@ class Search:
         exhausted = self._descend_from_each(basins, starts)
         if self.n_eta > 1:
             self._try_smaller_magnitudes(basins, fitting.cost(starts[0], criterion))
-        deadline = time.perf_counter() + PATIENCE
+        deadline = fitting.deadline(PATIENCE)
         scans = self._sweep(basins, deadline)
         if not exhausted or any(len(one.dips) >= _RUGGED or not one.resolved for one in scans):
             self.sure = self._persevere(basins, scans, deadline)
@@ -199,7 +198,7 @@ class Search:
             if cost < cost_to_beat:
                 basins.descend_from(point)
 
-    def _sweep(self, basins: _Basins, deadline: float) -> list[Scan]:
+    def _sweep(self, basins: _Basins, deadline: Deadline) -> list[Scan]:
         """Scan each η through the best optimum and follow the dips, until that stays the best."""
         free = self.problem.layout.free_eta
         scans: dict[int, Scan] = {}
@@ -217,12 +216,12 @@ class Search:
             scans[index] = found
         return list(scans.values())
 
-    def _persevere(self, basins: _Basins, scans: list[Scan], deadline: float) -> bool:
+    def _persevere(self, basins: _Basins, scans: list[Scan], deadline: Deadline) -> bool:
         """Enlarge the screen again and again. Returns whether the best optimum is beyond doubt."""
         if self.n_eta == 1 and scans[0].resolved:  # the scan has seen every basin
             return True
         size = self.screen_size
-        while time.perf_counter() < deadline:
+        while not deadline.passed:
             before = basins.best.cost
             screen = self._screen(size, size + min(3 * size, self.most_points), deadline)
             size += min(3 * size, self.most_points)
@@ -233,17 +232,16 @@ class Search:
                 continue
             possible = math.prod(2 * len(one.dips) for one in scans if len(one.dips) > 1)
             covered = all(one.resolved for one in scans) and size >= _POINTS_PER_BASIN * possible
-            if basins.beyond_doubt or (covered and time.perf_counter() < deadline):
+            if basins.beyond_doubt or (covered and not deadline.passed):
                 return True
         return basins.beyond_doubt
 
     def _across_plateaus(self, start: Optimum, index: int, criterion: Criterion) -> Optimum:
         """The best point along one η. A descent cannot cross a plateau."""
         best = start
-        for value in self.problem.priors.each[index].quantile(_PLATEAU_SCAN):
-            v = start.v.copy()
-            v[index] = value
-            point = self.fitting.at(v)
+        vectors = np.tile(start.v, (len(_PLATEAU_SCAN), 1))
+        vectors[:, index] = self.problem.priors.each[index].quantile(_PLATEAU_SCAN)
+        for point in self.fitting.at_each(vectors):
             if point is not None:
                 best = min(
                     best, Optimum(*point, self.fitting.cost(point, criterion)), key=lambda one: one.cost

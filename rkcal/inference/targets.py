@@ -84,6 +84,7 @@ class Target:
         """f's stacked values for each row of v; NaN where it fails."""
         self.tick()
         values = np.full((len(v), self.problem.stacking.size), np.nan)
+        self.problem.response.expect(v[:, self.problem.layout.eta])
         for row, one in enumerate(v):
             found = self.problem.f(one)
             if found is not None:

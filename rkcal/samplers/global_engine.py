@@ -1,6 +1,6 @@
 """The default engine: Metropolis–Hastings with a fitted global proposal, and local steps between its jumps.
 
-f is only ever called from the calling thread, so it need be neither thread-safe nor picklable.
+Without an executor, f is only ever called from the calling thread, so it need be neither thread-safe nor picklable.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from rkcal.inference.modes import Modes
 from rkcal.inference.posterior import Draws, Statistics
 from rkcal.model.batch import is_compilable
 from rkcal.samplers.interface import CHEAP_SITES, Engine, Run, Settings
-from rkcal.samplers.metropolis import States
+from rkcal.samplers.metropolis import Picked, States
 from rkcal.samplers.target import Points, Target
 from rkcal.samplers.warm_up import WarmUp
 from rkcal.simulators.black_box import BlackBoxResponse
@@ -59,6 +59,7 @@ class GlobalMetropolis(Engine):
         self.warm_up.run(tick)
         self._kept: list[tuple[Points, Array]] = []  # stretches of draws, and their acceptance rates
         self._thin = settings.thin
+        self._picked: Picked | None = None  # the next stretch's candidates
 
     @deferred_interrupt()
     def run(self, settings: Settings, rng: np.random.Generator, title: str, show: bool) -> Run:
@@ -68,6 +69,7 @@ class GlobalMetropolis(Engine):
                 self.warm_up.run(lambda: None)
         if settings.thin != self._thin or settings.afresh:
             self._kept, self._thin = [], settings.thin
+        self._picked = None
         tally = self.warm_up.target.problem.simulator.tally
         failures, interrupted = tally.failures, False
         with progress(title, settings.chains * settings.draws, show, delay=0) as bar:
@@ -93,14 +95,24 @@ class GlobalMetropolis(Engine):
         return sum(len(rates) for _, rates in self._kept)
 
     def _advance(self, states: States, settings: Settings, bar: tqdm) -> States:
-        """A walk, and then jumps until the next is due."""
+        """A walk, and then jumps until the next is due.
+
+        A black box's candidates are picked one stretch ahead, so that any workers have them to go on with.
+        """
         moves, schedule, chains = self.warm_up.moves, self.warm_up.schedule, settings.chains
-        draws = min(schedule.draws_between_walks, settings.draws - self._made // chains)
+        left = settings.draws - self._made // chains
+        draws = min(schedule.draws_between_walks, left)
+        next_draws = min(schedule.draws_between_walks, left - draws)
+        jumps = schedule.jumps * settings.thin
+        picked = self._picked
+        self._picked = moves.pick(next_draws * jumps * chains) if moves.screened and next_draws else None
         for _ in range(settings.thin):
             states = moves.walk(states, schedule.steps).states
+        if self._picked is not None:
+            moves.target.expect(self._picked.chart, self._picked.coordinates)
         if moves.screened and draws > 1:  # new rivals, since a lucky one would hold its chain back
             states = self.warm_up.resumed(states.points)
-        jumped = moves.jump(states, draws, schedule.jumps * settings.thin)
+        jumped = moves.jump(states, draws, jumps, picked)
         self._kept.append((jumped.states.points, jumped.acceptance))
         bar.update(draws * chains)
         return jumped.states.take(np.arange(-chains, 0))

@@ -35,6 +35,14 @@ class States(NamedTuple):
         )
 
 
+class Picked(NamedTuple):
+    """Candidates at which f has yet to be called."""
+
+    chart: Index
+    coordinates: Array
+    log_rivals: Array
+
+
 class Jumped(NamedTuple):
     states: States  # after each draw, with the chains running fastest
     acceptance: Array  # the mean probability in each of those draws
@@ -81,20 +89,27 @@ class Moves:
 
     def candidates(self, count: int) -> States:
         """They depend on no chain, so all are evaluated together."""
+        return self._evaluated(self.pick(count))
+
+    def _evaluated(self, picked: Picked) -> States:
+        return States(self.target.at(picked.chart, picked.coordinates, self.rng), picked.log_rivals)
+
+    def pick(self, count: int) -> Picked:
         proposed = self.proposal.draws(count * (1 + self.rivals), self.rng)
         if not self.rivals:
-            return States(self.target.at(*proposed, self.rng), np.full(count, -np.inf))
+            return Picked(proposed.chart, proposed.coordinates, np.full(count, -np.inf))
         preferences = self.log_preferences(self.target.at(*proposed, self.rng, rough=True)).reshape(-1, count)
         winners = (choices(preferences, self.rng), np.arange(count))
         preferences[winners] = -np.inf
         chosen = np.ravel_multi_index(winners, preferences.shape)
-        points = self.target.at(proposed.chart[chosen], proposed.coordinates[chosen], self.rng)
-        return States(points, np.logaddexp.reduce(preferences, axis=0))
+        return Picked(
+            proposed.chart[chosen], proposed.coordinates[chosen], np.logaddexp.reduce(preferences, axis=0)
+        )
 
-    def jump(self, states: States, draws: int, jumps: int) -> Jumped:
-        """So many draws of each chain, with so many independence proposals for each draw."""
+    def jump(self, states: States, draws: int, jumps: int, picked: Picked | None = None) -> Jumped:
+        """So many draws of each chain, with so many independence proposals for each, which may have been `picked`."""
         chains = len(states.log_rivals)
-        candidates = self.candidates(draws * jumps * chains)
+        candidates = self._evaluated(picked or self.pick(draws * jumps * chains))
         pool = states.followed_by(candidates)
         log_weights = self.log_weights(pool)
         offered = np.arange(chains, len(log_weights)).reshape(-1, chains)

@@ -18,6 +18,7 @@ from rkcal.model.problem import Problem
 from rkcal.samplers.convergence import Convergence, stranded
 from rkcal.samplers.interface import Engine, Run, Settings
 from rkcal.samplers.probes import among_draws
+from rkcal.simulators.calls import NO_CREW, Crew
 
 DRAWS, MOST_DRAWS = 1000, 8000  # of each chain, where the user gave no number
 TARGET_ACCEPT = 0.92
@@ -42,6 +43,7 @@ class Job(NamedTuple):
     careful: bool  # whether a cheap run that is nearly sound may be repeated, thinned or with smaller steps
     rng: np.random.Generator
     show: bool
+    crew: Crew = NO_CREW  # the problem's. Ctrl-C may end its workers, so it is then dismissed.
 
 
 @deferred_interrupt()
@@ -85,6 +87,7 @@ def _sample_from(modes: Modes, job: Job) -> Sampled:
             with deferred_interrupt():
                 longer = _run(following, wanted, job, convergence.shortfall(), problem)
         except KeyboardInterrupt:
+            job.crew.dismiss()
             break
         if longer.interrupted and longer.draws.v.size <= run.draws.v.size:  # the earlier run is worth more
             break
@@ -98,6 +101,8 @@ def _sample_from(modes: Modes, job: Job) -> Sampled:
 def _run(engine: Engine, settings: Settings, job: Job, title: str, problem: Problem) -> Run:
     check_interrupt()
     run = engine.run(settings, job.rng, title, job.show)
+    if run.interrupted:
+        job.crew.dismiss()
     if engine.response.agrees_at(among_draws(problem, run.draws.v)):
         return run
     if run.interrupted:  # there are no draws of f to return, and the user has asked to stop

@@ -1,6 +1,6 @@
 """The posterior at many points at once, with f itself or with its surrogates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from rkcal.inference.space import Space
 from rkcal.model.batch import WhitenerBatch, batches
 from rkcal.model.problem import Problem
 from rkcal.model.reality import resolve, trials
-from rkcal.samplers.charts import Charts
+from rkcal.samplers.charts import Charts, Placed
 from rkcal.samplers.surrogate import Surrogates
 from rkcal.simulators.interface import Response
 
@@ -66,15 +66,27 @@ class Target:
 
     def at(self, chart: Index, coordinates: Array, rng: np.random.Generator, rough: bool = False) -> Points:
         """The points with these coordinates in these charts. If `rough`, f is not called."""
-        vectors = len(self.charts) * (len(self.searched.indices) + 1) + 4 * trials(self.problem)
-        parts = batches(self.problem, len(chart), vectors, least=self.cores)
+        parts = self._parts(len(chart))
         return Points.joined([self._batch(chart[part], coordinates[part], rng, rough) for part in parts])
+
+    def expect(self, chart: Index, coordinates: Array) -> None:
+        """Have any workers start on the calls of f that `at` will need for these points."""
+        for part in self._parts(len(chart)) if self.response.workers else ():
+            v, log_prior, whitener, _ = self._placed(chart[part], coordinates[part])
+            self.response.expect(
+                v[np.isfinite(log_prior + whitener.log_normaliser)][:, self.problem.layout.eta]
+            )
+
+    def _parts(self, count: int) -> Iterable[slice]:
+        vectors = len(self.charts) * (len(self.searched.indices) + 1) + 4 * trials(self.problem)
+        return batches(self.problem, count, vectors, least=self.cores)
 
     def again(self, points: Points, rng: np.random.Generator, rough: bool = False) -> Points:
         """`at`, for points that have already been placed."""
         return self.at(np.zeros(len(points.v), np.intp), points.coordinates[:, 0], rng, rough)
 
-    def _batch(self, chart: Index, coordinates: Array, rng: np.random.Generator, rough: bool) -> Points:
+    def _placed(self, chart: Index, coordinates: Array) -> tuple[Array, Array, WhitenerBatch, Placed]:
+        """Each point's v, log prior, whitener and place in every chart."""
         problem, layout = self.problem, self.problem.layout
         z, hyper = np.hsplit(coordinates, [len(layout.searched)])
         v = np.tile(problem.start, (len(chart), 1))
@@ -82,7 +94,12 @@ class Target:
         whitener = WhitenerBatch(problem, v, lambda _: self._covariance_at_best, cores=self.cores)
         placed = self.charts.place(whitener, chart, z)
         v[:, layout.searched] = placed.values
-        log_prior += placed.log_prior
+        return v, log_prior + placed.log_prior, whitener, placed
+
+    def _batch(self, chart: Index, coordinates: Array, rng: np.random.Generator, rough: bool) -> Points:
+        problem, layout = self.problem, self.problem.layout
+        v, log_prior, whitener, placed = self._placed(chart, coordinates)
+        hyper = coordinates[:, len(layout.searched) :]
         possible = np.isfinite(log_prior + whitener.log_normaliser)
         nearest = self.charts.each.mode[
             np.argmin(np.sum(placed.z**2, axis=2) - 2 * placed.log_jacobian, axis=1)

@@ -30,7 +30,9 @@ class Agreement:
         """Whether the two agree at a few values of η across the prior, wherever f gives any answer."""
         plain = self.function.fresh().guarded(self.rows, needed=False)
         matches = 0
-        for eta in trial_values(self.function.parameters, _TRIALS_TO_AGREE):
+        trials = trial_values(self.function.parameters, _TRIALS_TO_AGREE)
+        plain.expect(trials)
+        for eta in trials:
             values = plain(eta)
             if values is None:
                 continue
@@ -42,6 +44,8 @@ class Agreement:
     def at(self, probes: Probes) -> bool:
         """Whether, at every probe, both fail or both have the same values."""
         plain = self.function.fresh().guarded(self.rows, self.needed)
+        if len(probes.etas):
+            plain.expect(probes.etas)
         for eta in probes.etas:
             values = plain(eta)
             other = self._other(eta)

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from rkcal.core import Array, Index, Mask
-from rkcal.simulators.differences import Values
-from rkcal.simulators.function import Function
+from rkcal.simulators.calls import Crew
+from rkcal.simulators.function import Function, Guarded
 from rkcal.simulators.interface import NO_PROBES, Probes, Response, Simulator, Tally
 from rkcal.simulators.recording import record, record_replay, replay_agreement, tape_agreement
 from rkcal.simulators.replay import Replay
@@ -17,12 +17,19 @@ from rkcal.simulators.traced import TracedResponse
 class BlackBoxResponse(Response):
     """Calls f for every value, and knows nothing of its gradient."""
 
-    def __init__(self, call: Values, dependence: Index | None = None) -> None:
+    def __init__(self, call: Guarded, dependence: Index | None = None) -> None:
         self._call = call
         self.dependence = dependence
 
     def values(self, eta: Array) -> Array | None:
         return self._call(eta)
+
+    @property
+    def workers(self) -> int:
+        return self._call.crew.size
+
+    def expect(self, etas: Array) -> None:
+        self._call.expect(etas)
 
 
 class _Recording(NamedTuple):
@@ -94,6 +101,11 @@ class CallableSimulator(Simulator):
         if not agrees_at(probes):
             return self.at(rows, needed)
         return TracedResponse(tape, needed, self.tally, self.function.parameters.describe, agrees_at)
+
+    def with_crew(self, crew: Crew) -> Self:
+        if self.function.symbolic:  # its graph is run, and f itself is not called
+            return self
+        return replace(self, function=replace(self.function, crew=crew))
 
     def as_black_box(self) -> Self:
         return replace(self.fresh(), traceable=False)

@@ -11,6 +11,7 @@ from rkcal.priors.joint import Joint
 
 # From η to f's stacked values, or to None where f fails.
 Values = Callable[[Array], Array | None]
+Expect = Callable[[Array], None]  # as `Response.expect`
 
 # Steps, as shares of the prior's spread. Tuning tries a ladder of ever shorter ones, a decade apart. It has
 # more rungs for an η that is itself far smaller than that spread.
@@ -54,6 +55,27 @@ class Differences:
         columns = [self._slope(f, eta, values, j, self.steps[j]) for j in self.priors.free]
         return np.array(columns).reshape(len(columns), len(values)).T
 
+    def points(self, eta: Array) -> Array:
+        """The η at which `jacobian` calls an f that does not fail, one in each row."""
+        return self._points(eta, [(j, self.steps[j]) for j in self.priors.free])
+
+    def _points(self, eta: Array, moves: list[tuple[int, float]]) -> Array:
+        """Those of `_slope`, for each of these elements and steps."""
+        ends = [end for j, step in moves for end in self._ends(eta, j, step)[: 1 + self.central]]
+        return np.reshape(ends, (len(ends), len(eta)))
+
+    def _ends(self, eta: Array, j: int, step: float) -> list[Array]:
+        """η with its element j moved to each side that has any room, the roomier first."""
+        low, high = (bound[j] for bound in self.priors.bounds)
+        roomier = 1 if high - eta[j] > eta[j] - low else -1
+        ends = []
+        for direction in (roomier, -roomier):
+            moved = eta.copy()
+            moved[j] = min(max(eta[j] + direction * step, low), high)
+            if moved[j] != eta[j]:
+                ends.append(moved)
+        return ends
+
     def by_level(
         self, f: Callable[[Array, int], Array], eta: Array, values: Array, dependence: Index
     ) -> Array:
@@ -70,8 +92,8 @@ class Differences:
             ends = np.tile(eta, (2, 1))
             ends[:, elements] = np.clip(eta + np.outer([1, -1], roomier * self.steps), low, high)[:, elements]
             found = np.full((2, len(values)), np.nan)
-            found[0] = f(ends[:1], len(values))[0]
-            if self.central or (np.isfinite(values) & ~np.isfinite(found[0])).any():
+            found[: 1 + self.central] = f(ends[: 1 + self.central], len(values))
+            if not self.central and (np.isfinite(values) & ~np.isfinite(found[0])).any():
                 found[1] = f(ends[1:], len(values))[0]
             works = np.isfinite(found)
             rise = np.subtract(*np.where(works, found, values))
@@ -79,17 +101,27 @@ class Differences:
             np.divide(rise, run, out=slope, where=run != 0)
         return slopes
 
-    def tuned(self, f: Values, eta: Array, values: Array, observed: Mask, negligible: float) -> Self:
+    def tuned(
+        self,
+        f: Values,
+        eta: Array,
+        values: Array,
+        observed: Mask,
+        negligible: float,
+        expect: Expect = lambda etas: None,
+    ) -> Self:
         """Shrink each step until the derivative stops settling: a solver's noise needs a long one.
 
         Only the `observed` values count. A jump of f by less than `negligible` is no discontinuity.
+        `expect` is told of calls before they are made.
         """
         steps = self.steps.copy()
         smooth = True
         blind = False
         discontinuous = []
+        expect(self._points(eta, [(j, step) for j in self.priors.free for step in self._ladder(eta, j)[:2]]))
         for j in self.priors.free:
-            tuning = self._tune(f, eta, values, observed, j)
+            tuning = self._tune(f, eta, values, observed, j, expect)
             steps[j] = tuning.step
             smooth = smooth and tuning.change < _SMOOTH
             blind = blind or tuning.blind
@@ -97,17 +129,22 @@ class Differences:
                 discontinuous.append(int(j))
         return replace(self, steps=steps, smooth=smooth, discontinuous=tuple(discontinuous), blind=blind)
 
-    def _tune(self, f: Values, eta: Array, values: Array, observed: Mask, j: int) -> _Tuning:
+    def _ladder(self, eta: Array, j: int) -> Array:
         spread = self.priors.each[j].spread
         decades_below = np.log10(spread / abs(eta[j])) if eta[j] else 0
         rungs = int(np.clip(_RUNGS + decades_below, _RUNGS, _MOST_RUNGS))
-        best_step, *shorter_steps = _LONGEST_STEP * spread * 10.0 ** -np.arange(rungs)
+        return _LONGEST_STEP * spread * 10.0 ** -np.arange(rungs)
+
+    def _tune(self, f: Values, eta: Array, values: Array, observed: Mask, j: int, expect: Expect) -> _Tuning:
+        spread = self.priors.each[j].spread
+        best_step, *shorter_steps = self._ladder(eta, j)
         least_change = _NO_DERIVATIVE
         previous = self._slope(f, eta, values, j, best_step)[observed]
         first_move = last_move = float(np.linalg.norm(previous)) * best_step
         if not first_move:
             return _Tuning(_UNTUNED_STEP * spread, 0.0, 0.0, blind=True)
         for step in shorter_steps:
+            expect(self._points(eta, [(j, step)]))
             slope = self._slope(f, eta, values, j, step)[observed]
             change = float(np.linalg.norm(slope - previous) / (np.linalg.norm(previous) + 1e-300))
             if change >= least_change and (least_change < _SETTLING or not slope.any()):
@@ -127,13 +164,9 @@ class Differences:
 
     def _slope(self, f: Values, eta: Array, values: Array, j: int, step: float) -> Array:
         """∂f/∂ηⱼ, one-sided at a bound or where f fails on the other side, and zero if it fails on both."""
-        low, high = (bound[j] for bound in self.priors.bounds)
-        roomier = 1 if high - eta[j] > eta[j] - low else -1
         ends: list[tuple[float, Array]] = []
-        for direction in (roomier, -roomier):
-            moved = eta.copy()
-            moved[j] = min(max(eta[j] + direction * step, low), high)
-            there = f(moved) if moved[j] != eta[j] else None
+        for moved in self._ends(eta, j, step):
+            there = f(moved)
             if there is not None:
                 ends.append((moved[j], there))
                 if not self.central:

@@ -31,7 +31,7 @@ Design = dict[int, dict[str, float]]  # each run's η by name, under its index
 MakeRun = Callable[[int, dict[str, float]], Run]
 Keep = Callable[[Run], None]
 
-_POLL = 0.1  # seconds between looks for a Ctrl-C
+POLL = 0.1  # seconds between looks for a Ctrl-C
 _MOST_CRASHES = 2  # of a process that had only this run: the first may be the machine's doing
 _FETCH_SECONDS = 5  # for a finished run, from a Dask worker that Ctrl-C may have stopped
 
@@ -158,7 +158,7 @@ class _SharedWorkers(Workers):
             while pending:
                 check_interrupt()
                 try:
-                    future = done.get(timeout=_POLL)
+                    future = done.get(timeout=POLL)
                 except queue.Empty:
                     if self._is_broken() and not any(future.done() for future in pending):
                         break
@@ -242,7 +242,7 @@ class _SeparateProcesses(Workers):
                     index = waiting.popleft()
                     pool = idle.pop()
                     busy[self._submit(pool, index, design[index])] = (index, pool)
-                for future in wait(busy, _POLL, FIRST_COMPLETED).done:
+                for future in wait(busy, POLL, FIRST_COMPLETED).done:
                     check_interrupt()
                     index, pool = busy.pop(future)
                     if not isinstance(future.exception(), BrokenProcessPool):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -14,12 +14,23 @@ from rkcal._tables.units import Unit
 from rkcal._tables.wrappers import library_of
 from rkcal.core import Array, Index, Mask
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.differences import Values
+from rkcal.simulators.calls import NO_CREW, Calls, Crew
 from rkcal.simulators.interface import Tally
 from rkcal.simulators.own_types import ALL_FLOATS, OwnTypes, choices
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.row_order import in_row_order
 from rkcal.simulators.tracing import Traced
+
+
+class Guarded(NamedTuple):
+    """A map from η to f's stacked values, or to None, that can be told which η to expect."""
+
+    values: Callable[[Array], Array | None]
+    expect: Callable[[Array], None] = lambda etas: None
+    crew: Crew = NO_CREW
+
+    def __call__(self, eta: Array) -> Array | None:
+        return self.values(eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +48,7 @@ class Function:
     units: Sequence[Unit | None] | None = None  # those of y's columns, if there is a y
     own_types: OwnTypes = ALL_FLOATS
     series: bool = False  # whether it steps through the rows
+    crew: Crew = NO_CREW  # which makes the `guarded` calls, if it has any workers
 
     def __post_init__(self) -> None:
         if not callable(self.f):
@@ -83,29 +95,28 @@ class Function:
         raw = self._on(rows)
         return lambda eta: as_columns(raw(eta), len(rows), self.outputs, self.units).values
 
-    def guarded(self, rows: Array, needed: Mask | bool = True) -> Values:
+    def guarded(self, rows: Array, needed: Mask | bool = True) -> Guarded:
         """The map from η to f's stacked values.
 
         It gives None, and counts a failure, where f raises or a `needed` stacked value is not finite.
         """
-        strict = self.strict(rows)
         tally = self.tally
+        calls = Calls(partial(self.strict, rows), self.crew, tally.stopwatch)
 
         def call(eta: Array) -> Array | None:
             tally.calls += 1
-            try:
-                with np.errstate(all="ignore"):
-                    values = strict(eta).T.ravel()
-            except Exception as error:
-                tally.fail(self.parameters.describe(eta), f"raised {error!r}")
+            outcome = calls.start(eta)()
+            if outcome.values is None:
+                tally.fail(self.parameters.describe(eta), outcome.error)
                 return None
+            values = outcome.values.T.ravel()
             # As an index, True selects every value and False none.
             if np.isfinite(values[needed]).all():
                 return values
             tally.fail(self.parameters.describe(eta))
             return None
 
-        return call
+        return Guarded(call, calls.expect, self.crew)
 
 
 class UntriedFunction(Function):

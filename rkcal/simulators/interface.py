@@ -5,14 +5,16 @@ Values travel as one *stacked* vector: all the rows of the first output, then al
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rkcal._interrupts import check_interrupt
 from rkcal.core import Array, Index, Mask
+from rkcal.simulators.calls import Crew
 from rkcal.simulators.differences import Differences
+from rkcal.simulators.stopwatch import Stopwatch
 
 # The covariance of an f that has no error of its own. Its size is 0.
 NO_COVARIANCE: Array = np.empty((0, 0))
@@ -44,6 +46,7 @@ class Tally:
     calls: int = 0
     failures: int = 0
     first: str = ""
+    stopwatch: Stopwatch = field(default_factory=Stopwatch, compare=False, repr=False)
 
     def fail(self, where: str, problem: str = "returned NaN or inf") -> None:
         self.failures += 1
@@ -65,6 +68,14 @@ class Response(ABC):
         """f in the user's own units."""
         return self
 
+    @property
+    def workers(self) -> int:
+        """How many workers make its calls; 0 if the caller does."""
+        return 0
+
+    def expect(self, etas: Array) -> None:  # noqa: B027
+        """Say that `values` will be wanted at each of these, so that any workers can start on them."""
+
     def agrees_at(self, probes: Probes) -> bool:
         """Whether it has f's own values at the probes. Only a stand-in for f, such as a tape, may not."""
         return True
@@ -76,6 +87,8 @@ class Response(ABC):
     def jacobian(self, eta: Array, values: Array, differences: Differences) -> Array:
         """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
         if self.dependence is None:
+            if self.workers:
+                self.expect(differences.points(eta))
             return differences.jacobian(self.values, eta, values)
         slopes = differences.by_level(self.values_at_each, eta, values, self.dependence)
         jacobian = np.zeros((len(values), len(eta)))
@@ -84,6 +97,7 @@ class Response(ABC):
 
     def values_at_each(self, etas: Array, size: int) -> Array:
         """`values`, which has this size, for each row of `etas`. A row is NaN where f fails."""
+        self.expect(etas)
         found = np.full((len(etas), size), np.nan)
         for row, eta in zip(found, etas, strict=True):
             values = self.values(eta)
@@ -136,6 +150,14 @@ class Simulator(ABC):
 
     def replayed(self, rows: Array) -> Self:
         """A copy whose responses on these rows run a tape of f in NumPy, if f can be traced. `fresh` undoes that."""
+        return self
+
+    def with_crew(self, crew: Crew) -> Self:
+        """A copy whose calls of the user's f, if it makes any, go to these workers."""
+        return self
+
+    def everywhere(self) -> "Simulator":
+        """Itself, with values all over η's prior, even where a calibration would rule η out."""
         return self
 
     def as_black_box(self) -> Self:

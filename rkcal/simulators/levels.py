@@ -5,6 +5,7 @@ An *experiment* is the rows that share a level in every column that `per` or `po
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from rkcal._tables import Table
 from rkcal.core import Array, Index, Mask
 from rkcal.priors.parameters import LevelParameters
-from rkcal.simulators.differences import Values
-from rkcal.simulators.function import Function
+from rkcal.simulators.calls import Calls
+from rkcal.simulators.function import Function, Guarded
 from rkcal.simulators.returned import as_columns
 from rkcal.simulators.tracing import Traced
 
@@ -94,14 +95,14 @@ class LevelFunction(Function):
 
         return every
 
-    def guarded(self, rows: Array, needed: Mask | bool = True) -> Values:
+    def guarded(self, rows: Array, needed: Mask | bool = True) -> Guarded:
         """Where nothing is `needed`, an experiment in which f raises gets NaN, and spares the others.
 
         Where only some values are, the experiments that have none of them are skipped, and get NaN too.
         """
         wanted = np.broadcast_to(needed, self._n_outputs * len(rows)).reshape(self._n_outputs, -1).T
         calls = [
-            (own, elements, self.one.strict(rows[own]))
+            (own, elements, Calls(partial(self.one.strict, rows[own]), self.crew, self.tally.stopwatch))
             for own, elements in self.experiments(rows)
             if wanted[own].any() or not wanted.any()
         ]
@@ -110,22 +111,27 @@ class LevelFunction(Function):
             self.tally.calls += 1
             values = np.full(wanted.shape, np.nan)
             raised = 0
-            with np.errstate(all="ignore"):
-                for own, elements, call in calls:
-                    try:
-                        values[own] = call(eta[elements])
-                    except Exception as error:
-                        self.tally.fail(self._where(rows[own[0]], eta[elements]), f"raised {error!r}")
-                        raised += 1
-                        if wanted.any():
-                            return None
+            started = [call.start(eta[elements]) for _, elements, call in calls]
+            for (own, elements, _), finish in zip(calls, started, strict=True):
+                outcome = finish()
+                if outcome.values is not None:
+                    values[own] = outcome.values
+                    continue
+                self.tally.fail(self._where(rows[own[0]], eta[elements]), outcome.error)
+                raised += 1
+                if wanted.any():
+                    return None
             bad = (wanted & ~np.isfinite(values)).any(axis=1)
             if bad.any():
                 own, elements, _ = next(one for one in calls if bad[one[0]].any())
                 self.tally.fail(self._where(rows[own[0]], eta[elements]))
             return None if bad.any() or raised == len(calls) else values.T.ravel()
 
-        return every
+        def expect(etas: Array) -> None:
+            for _, elements, call in calls if self.crew.size else ():
+                call.expect(etas[:, elements])
+
+        return Guarded(every, expect, self.crew)
 
     def _where(self, row: Array, own_eta: Array) -> str:
         """One experiment's η and its levels, for a message."""

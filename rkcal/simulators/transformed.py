@@ -9,6 +9,7 @@ from rkcal.core import Array, Mask
 from rkcal.core.transforms import Transform, by_output
 from rkcal.priors.reading import Parameters
 from rkcal.simulators.black_box import CallableSimulator
+from rkcal.simulators.calls import Crew
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.interface import NO_PROBES, Probes, Response, Simulator, Tally
 
@@ -44,6 +45,9 @@ class TransformedSimulator(Simulator):
 
     def replayed(self, rows: Array) -> Self:
         return replace(self, inner=self.inner.replayed(rows))
+
+    def with_crew(self, crew: Crew) -> Self:
+        return replace(self, inner=self.inner.with_crew(crew))
 
     def as_black_box(self) -> Self:
         return replace(self, inner=self.inner.as_black_box())
@@ -92,6 +96,13 @@ class _TransformedResponse(Response):
     @property
     def untransformed(self) -> Response:
         return self.inner
+
+    @property
+    def workers(self) -> int:
+        return self.inner.workers
+
+    def expect(self, etas: Array) -> None:
+        self.inner.expect(etas)
 
     def agrees_at(self, probes: Probes) -> bool:
         return self.inner.agrees_at(probes)

@@ -34,6 +34,22 @@ _BETTER, _RIVAL, _PASS = 1.0, 8.0, 2.0  # in χ²: an optimum that is worth movi
 
 
 @dataclass(frozen=True, eq=False)
+class _AlikeResponse(Response):
+    inner: Response
+    sources: Index
+
+    def values(self, eta: Array) -> Array | None:
+        return self.inner.values(eta[self.sources])
+
+    @property
+    def workers(self) -> int:
+        return self.inner.workers
+
+    def expect(self, etas: Array) -> None:
+        self.inner.expect(etas[:, self.sources])
+
+
+@dataclass(frozen=True, eq=False)
 class _AllAlike(Simulator):
     """f with every level at one value of each parameter."""
 
@@ -50,7 +66,7 @@ class _AllAlike(Simulator):
 
     def at(self, rows: Array, needed: Mask | bool = True) -> Response:
         response = self.inner.at(rows, needed)
-        return BlackBoxResponse(lambda eta: response.values(eta[self.sources]))
+        return _AlikeResponse(response, self.sources)
 
     def state(self) -> dict[str, object]:
         return self.inner.state()
