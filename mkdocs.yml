@@ -14,6 +14,7 @@ nav:
   - noise.md
   - checking.md
   - simulators.md
+  - sensitivity.md
   - emulators.md
   - cluster.md
   - pymc.md

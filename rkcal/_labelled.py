@@ -17,14 +17,19 @@ STATISTICS = ("mean", "sd", "lower", "upper")
 _RESERVED_NAMES = (*STATISTICS, "point", "output", "sample")  # an input of the same name would clash
 
 
-def coordinates(inputs: list[str], columns: Iterable[Any], outputs: list[str]) -> dict[str, object]:
-    """xarray coordinates: each input's column along "point", and the outputs if there are several."""
+def coordinates(
+    inputs: list[str], columns: Iterable[Any], outputs: list[str], reserved: tuple[str, ...] = ()
+) -> dict[str, object]:
+    """xarray coordinates: each input's column along "point", and the outputs if there are several.
+
+    `reserved` holds any further names that the dataset needs for itself.
+    """
     coords: dict[str, object] = {}
     if len(outputs) > 1:
         coords["output"] = outputs
     for name, column in zip(inputs, columns, strict=True):
         label = storable(name)
-        while label in _RESERVED_NAMES or label in coords or (label != name and label in inputs):
+        while label in (*_RESERVED_NAMES, *reserved, *coords) or (label != name and label in inputs):
             label += "_input"
         attrs = {} if label == name else {"long_name": name}
         coords[label] = ("point", column.copy(), attrs)

@@ -25,6 +25,7 @@ from rkcal.results.curvature import orthogonal_doubts
 from rkcal.results.display import model_page
 from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
+from rkcal.results.sensitivity import sensitivity
 from rkcal.samplers.interface import Settings
 from rkcal.samplers.sampling import DRAWS, TARGET_ACCEPT, EngineBuilder, Job, sample
 from rkcal.simulators.calls import Crew
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     import pymc
+    import xarray
     from distributed import Client
 
 _ALIKE = 0.53  # difflib's ratio for a slip of the name; that of 'seed' and 'random_seed' is just above
@@ -267,6 +269,20 @@ class Calibration:
             return _reported(sample(problem, job))
         finally:
             job.crew.dismiss()
+
+    def sensitivity(self, *, random_seed: Any = None) -> "xarray.Dataset":
+        """Sobol indices of f over η's priors, at each row of x: which parameters matter, and which could be fixed.
+
+        `first` is the share of f's variance that a parameter explains alone, and `total` the share in which it takes
+        any part. They run over `parameter`, `point` and, if there are several, `output`. Both are 0 where f does not
+        vary. It takes thousands of calls, so give a slow f as an `Emulator`. `rkcal.plot.sensitivity` draws them.
+
+        Parameters
+        ----------
+        random_seed
+            An integer or a NumPy generator, to make the result repeatable.
+        """
+        return sensitivity(self._problem, check_seed(random_seed))
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.
