@@ -231,6 +231,24 @@ def gram(features: Array, starts: Index, bands: Array) -> None:
 
 
 @_entry
+def banded_cholesky(bands: Array) -> bool:
+    """In place, laid out as in `Banded`. False unless the matrix is positive definite."""
+    n, width = bands.shape
+    column = np.zeros(2 * width)  # the padding lets every update run over a whole row, which vectorises
+    for i in range(n):
+        if not bands[i, 0] > 0:
+            return False
+        scale = 1 / np.sqrt(bands[i, 0])
+        for a in range(width):
+            column[a] = bands[i, a] = bands[i, a] * scale
+        for a in range(1, min(width, n - i)):
+            row, below, weight = bands[i + a], column[a:], column[a]
+            for b in range(width):
+                row[b] -= weight * below[b]
+    return True
+
+
+@_entry
 def banded_inverse_diagonal(factor: Array, out: Array) -> None:
     """From a Cholesky factor that is laid out as in `Banded`, by the recursion of Takahashi, Fagan and Chen (1973)."""
     width = factor.shape[1]

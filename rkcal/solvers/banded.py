@@ -13,6 +13,7 @@ from rkcal.core.kernels import Kernel
 from rkcal.solvers.interface import Solver, log_determinant
 from rkcal.solvers.structured import TOLERANCE, Structured, recursions
 
+_NARROW = 64  # bands, up to which LAPACK's calls for each row cost more than its arithmetic
 _DISTANCES = np.geomspace(1e-2, 1e3, 250)  # among which a kernel's reach is sought
 
 
@@ -98,7 +99,10 @@ def _following(values: Array, width: int, padding: float) -> Array:
 
 
 def _cholesky(bands: Array) -> Array:
-    factor, failed = lapack.dpbtrf(bands.T, lower=True, overwrite_ab=True)
+    if bands.shape[1] <= _NARROW:
+        factor, failed = bands.T, not recursions().banded_cholesky(bands)
+    else:
+        factor, failed = lapack.dpbtrf(bands.T, lower=True, overwrite_ab=True)
     if failed:
         raise np.linalg.LinAlgError("The covariance is not positive definite.")
     return factor
