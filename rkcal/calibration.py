@@ -23,6 +23,7 @@ from rkcal.priors.parameters import Parameters
 from rkcal.priors.reading import is_symbolic, read_eta
 from rkcal.results.curvature import orthogonal_doubts
 from rkcal.results.display import model_page
+from rkcal.results.emulator_error import doubts_about_emulator
 from rkcal.results.fit_checks import doubts_about_fit
 from rkcal.results.result import Result
 from rkcal.results.sensitivity import sensitivity
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     import pymc
     import xarray
     from distributed import Client
+
+    from rkcal.simulators.placed_emulator import PlacedEmulator
 
 _ALIKE = 0.53  # difflib's ratio for a slip of the name; that of 'seed' and 'random_seed' is just above
 
@@ -284,6 +287,45 @@ class Calibration:
         """
         return sensitivity(self._problem, check_seed(random_seed))
 
+    def emulate(
+        self,
+        n_runs: int,
+        *,
+        x: Any = None,
+        batch: int | None = None,
+        executor: Any = None,
+        store: str | os.PathLike[str] | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> "PlacedEmulator":
+        """Run an expensive f where the data say that η may lie, and return an `Emulator` for `replace(f=...)`.
+
+        After a small first design, each batch is placed by the data and the runs so far. The emulator rules out the η
+        far from its runs, so it serves this model, and others whose posteriors are no wider. Its `runs` is a table of
+        them. It warns if they were too few, and so does any result that uses it.
+
+        Parameters
+        ----------
+        n_runs
+            The most calls of f, in all. Twenty for each free parameter is usually enough.
+        x
+            Further rows, at which predictions will be wanted.
+        batch
+            Runs at a time. By default one for each free parameter or each worker, whichever is more.
+        executor
+            Any `concurrent.futures.Executor` or a Dask `Client`. By default the runs are made here, in turn.
+        store
+            A folder where each run is written as it finishes. A later call makes only the missing runs, so it
+            resumes a killed job, or extends a finished one to a larger `n_runs`.
+        random_seed
+            By default that of the store, or a new one.
+        progressbar
+            Whether to show a bar if the work takes more than two seconds.
+        """
+        from rkcal.emulation.emulate import emulate  # it imports scikit-learn
+
+        return emulate(self._problem.fresh(), n_runs, x, batch, executor, store, random_seed, progressbar)
+
     def to_pymc(self) -> "pymc.Model":
         """The same model as a plain `pm.Model`, with ĉ inside its graph, to extend or sample yourself.
 
@@ -358,6 +400,7 @@ def _engine_builder(name: str | None, options: Mapping[str, object]) -> EngineBu
 def _reported(posterior: Posterior) -> Result:
     """Check the fit, add any doubts to the posterior's notes, and warn of them all."""
     try:
+        posterior.notes.extend(doubts_about_emulator(posterior))
         posterior.notes.extend(doubts_about_fit(posterior))
         posterior.notes.extend(orthogonal_doubts(posterior))
     except KeyboardInterrupt:  # the finished posterior is worth more than its checks

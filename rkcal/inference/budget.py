@@ -39,7 +39,7 @@ def check_budget(problem: Problem, path: str, draws: int = 0) -> None:
     fresh.f(problem.start)
     seconds = min(problem.simulator.seconds, stopwatch.now() - start)
     if seconds * calls > LONG:
-        call, advice = "a call", "An emulator needs far fewer calls: see rkcal.Emulator.from_simulator."
+        call, advice = "a call", "An emulator needs far fewer calls: use model.emulate()."
         if problem.grouped:
             call, advice = "for all the levels", "Try it on a few levels first."
         helped = f" on {workers} workers" if workers > 1 else ""

@@ -95,7 +95,7 @@ def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
     try:
         modes = _searched(problem, hyperpriors, tick, constrain=True)
         for _ in range(_MOST_SEARCHES if problem.refines_noise else 0):
-            suited, best, settled = refined(modes.problem, modes.best, partial(_retuned, hyperpriors, tick))
+            suited, best, settled = refined(modes.problem, modes.best, partial(retuned, hyperpriors, tick))
             # The first working form may have weighted the rows so badly that the search was misled.
             modes = _searched(suited, hyperpriors, tick, constrain=False, known=[best])
             if _belongs_to(modes.best, best, problem.layout.searched):
@@ -113,7 +113,7 @@ def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
     return modes._replace(settled=not problem.refines_noise)
 
 
-def _tuning(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:
+def tuning_for(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:
     problem = fitting.problem
     many = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
     thinned = many and problem.structure is not Structure.ALWAYS
@@ -128,14 +128,14 @@ def _on_all_sites(tuning: EmpiricalBayes, mode: Mode) -> Mode:
     return replace(settled.mode, objective=mode.objective)
 
 
-def _retuned(hyperpriors: bool, tick: Tick, problem: Problem, mode: Mode) -> Mode:
+def retuned(hyperpriors: bool, tick: Tick, problem: Problem, mode: Mode) -> Mode:
     if problem.grouped:
         levels = LevelFitting(problem, tick)
         levels.differences = mode.differences
         return LevelBayes(levels, hyperpriors).mode_near(mode.point)
     fitting = LeastSquaresProblem(problem, tick)
     fitting.adopt(mode.differences, mode.point)
-    tuning = _tuning(fitting, hyperpriors)
+    tuning = tuning_for(fitting, hyperpriors)
     return _on_all_sites(tuning, tuning.mode_near(mode.point))
 
 
@@ -155,7 +155,7 @@ def _searched(
         problem = constrained_at(fitting, optima[0].point)
         fitting = LeastSquaresProblem(problem, tick)
         fitting.differences = replace(search.fitting.differences, priors=fitting.differences.priors)
-    tuning = _tuning(fitting, hyperpriors)
+    tuning = tuning_for(fitting, hyperpriors)
     found = [tuning.mode_from(one.point) for one in optima] + [tuning.mode_near(one.point) for one in known]
     modes = _distinct(found, fitting.indices)
     if len(problem.layout.free_eta) and not orthogonal:

@@ -118,6 +118,11 @@ class Search:
         dimensions = len(layout.searched)
         unit = sobol(stop, dimensions)[start:] if self.n_eta else np.full((1, dimensions), 0.5)
         searched = np.clip(fitting.priors.from_unit(unit), fitting.low, fitting.high)
+        if not start:
+            known = self._known_starts()
+            # They are given quantiles far from all others, so that each starts a descent of its own.
+            apart = np.outer(2 + np.arange(len(known)), np.ones(dimensions))
+            unit, searched = np.vstack([apart, unit]), np.vstack([known, searched])
         works, values = [], []
         for number, point in enumerate(fitting.at_each(self._vectors(self.problem.start, searched))):
             if point is not None:
@@ -127,6 +132,14 @@ class Search:
                 break
         of_eta = unit[works][:, layout.positions(layout.free_eta, layout.searched)]
         return Screen(of_eta, searched[works], np.array(values), stop ** (-1 / max(self.n_eta, 1)))
+
+    def _known_starts(self) -> Array:
+        """The searched parameters at the places that the simulator itself suggests."""
+        problem, layout = self.problem, self.problem.layout
+        etas = problem.simulator.untransformed.starts(problem.start[layout.eta])
+        v = np.tile(problem.start, (len(etas), 1))
+        v[:, layout.eta] = etas
+        return np.clip(v[:, layout.searched], self.fitting.low, self.fitting.high)
 
     def _vectors(self, template: Array, searched: Array) -> Array:
         vectors = np.tile(template, (len(searched), 1))

@@ -10,6 +10,7 @@ from rkcal.model.noise.correlated import CorrelatedNoise
 from rkcal.model.problem import Output, Problem
 from rkcal.model.variables import spread_labels
 from rkcal.priors.prior import Prior
+from rkcal.results.emulator_error import emulator_error
 from rkcal.results.level_rows import grouped_etas, grouped_sigma, ranges_of_levels, spread_meaning
 from rkcal.results.pages import Page, PrintedTable
 from rkcal.samplers.convergence import Convergence
@@ -156,6 +157,8 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
         page.parts.append(_question(problem))
     page.parts.append(_sizes(posterior))
     page.parts.extend(_lengths_of_categories(posterior))
+    of_emulator = emulator_error(posterior)
+    page.parts.extend([] if of_emulator is None else [of_emulator.line()])
     page.parts.extend(verdict)
     page.parts.extend(f"Warning: {note}" for note in posterior.notes)
     return page

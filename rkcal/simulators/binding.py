@@ -64,6 +64,13 @@ def restore_simulator(
         if f is not None:
             raise ValueError("f was given, but this result is of a model without f.")
         return NoSimulator(len(y.names))
+    if f is None and "placed" in (state["emulator"] or ()):
+        # These import scikit-learn too.
+        from rkcal.simulators.patchwork import Patchwork
+        from rkcal.simulators.placed import PlacedSimulator
+
+        patchwork = Patchwork.restore(state["emulator"]["placed"])
+        return PlacedSimulator.bind(patchwork, parameters, x, y, sites, quiet=True)
     if f is None and state["emulator"]:
         # Both import scikit-learn.
         from rkcal.simulators.emulated import EmulatedSimulator

@@ -12,11 +12,10 @@ from rkcal.priors.reading import Parameters
 from rkcal.simulators.emulated_response import EmulatedResponse, Stacking
 from rkcal.simulators.fitted_emulator import LARGEST_SD, FittedEmulator, locate
 from rkcal.simulators.interface import Simulator, Tally
-from rkcal.simulators.matching import Matching, match_columns, warn_outside
+from rkcal.simulators.matching import Matching, match_design
 
 # A cross-covariance is cut out of joint ones, whose size is squared, so new rows are taken in blocks.
 _LEAST_BLOCK = 200
-_PRIOR_RANGE = [0.025, 0.975]  # the quantiles between which the runs should cover a prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +42,7 @@ class EmulatedSimulator(Simulator):
         quiet: bool,
     ) -> Self:
         """Refuse columns or rows that the emulator lacks. Unless `quiet`, warn of extrapolation."""
-        domain = emulator.domain
-        matching = match_columns(domain, parameters, x, y)
-        rows = matching.own_rows(sites.rows)
-        if domain.rows is not None:
-            positions = locate(domain.rows, rows)
-            if sites.series and not np.array_equal(positions, np.arange(len(rows))):
-                raise ValueError(
-                    "With series=True, x must be the table that the emulator's runs stepped through, or its first "
-                    "rows. Those were the distinct rows of from_simulator's x, sorted, so put a rising time first."
-                )
-        if not quiet:
-            ranges = [parameters.priors.each[i].quantile(_PRIOR_RANGE) for i in matching.parameters]
-            warn_outside(domain, rows, np.array(ranges).T, "The prior")
-        return cls(emulator, matching)
+        return cls(emulator, match_design(emulator.domain, parameters, x, y, sites, quiet))
 
     def fresh(self) -> Self:
         return self

@@ -21,6 +21,7 @@ from rkcal.simulators.emulated import EmulatedSimulator
 from rkcal.simulators.emulator_fitting import Kriging, checked_kriging, fit_emulator, has_known_noise
 from rkcal.simulators.executors import check_executor
 from rkcal.simulators.fitted_emulator import Domain, LeaveOneOut
+from rkcal.simulators.interface import Simulator
 from rkcal.simulators.matching import Matching, warn_outside
 from rkcal.simulators.training import design_size, make_runs, read_runs
 
@@ -130,13 +131,12 @@ class Emulator(AbstractEmulator):
         `eta` is a dict or Series by name, or a list in the order of the parameters. `x` is None without inputs.
         """
         check_fraction("level", level)
-        domain = self._fitted.domain
+        domain = self._domain
         table = _read_rows(x, domain)
         rows = np.empty((1, 0)) if table is None else table.values
         point = _read_point(eta, domain)
-        simulator = EmulatedSimulator(self._fitted, Matching.identity(domain))
-        mean = simulator.at(rows).values_in_bounded_memory(point).reshape(-1, len(rows)).T
-        sd = np.sqrt(simulator.variance(point, rows)).reshape(-1, len(rows)).T
+        mean, variance = (one.reshape(-1, len(rows)).T for one in self._moments(rows, point))
+        sd = np.sqrt(variance)
         warn_outside(domain, rows, np.array([point, point]), "eta")
         summary = _labelled.summarised(mean.reshape(1, -1), sd.reshape(1, -1), level).reshape(4, *mean.shape)
         coordinates = _labelled.coordinates(
@@ -170,7 +170,7 @@ class Emulator(AbstractEmulator):
         return table
 
     def __repr__(self) -> str:
-        domain = self._fitted.domain
+        domain = self._domain
         rows = f" on {len(domain.rows)} rows" if domain.rows is not None and domain.inputs else ""
         return (
             f"Emulator of {listing(domain.outputs)} from {len(self._fitted.held_out.values)} runs. "
@@ -178,8 +178,17 @@ class Emulator(AbstractEmulator):
         )
 
     @property
+    def _domain(self) -> Domain:
+        return self._fitted.domain
+
+    def _moments(self, rows: Array, eta: Array) -> tuple[Array, Array]:
+        """The stacked means and variances."""
+        simulator = EmulatedSimulator(self._fitted, Matching.identity(self._domain))
+        return simulator.at(rows).values_in_bounded_memory(eta), simulator.variance(eta, rows)
+
+    @property
     def _outputs(self) -> list[str]:
-        return self._fitted.domain.outputs
+        return self._domain.outputs
 
     @property
     def _models(self) -> list[FittedKriging]:
@@ -190,7 +199,7 @@ class Emulator(AbstractEmulator):
 
     def _bind(
         self, parameters: Parameters, x: Table | None, y: Table, sites: Sites, quiet: bool = False
-    ) -> EmulatedSimulator:
+    ) -> Simulator:
         return EmulatedSimulator.bind(self._fitted, parameters, x, y, sites, quiet)
 
 

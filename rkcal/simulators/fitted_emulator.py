@@ -1,7 +1,7 @@
 """Everything that a fitted emulator knows, as a plain record."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -61,6 +61,16 @@ class Domain:
         default_factory=dict
     )  # the kind of each input that is a time, in days from 1970
 
+    def state(self) -> dict[str, object]:
+        return asdict(self) | {"named": list(self.named), "times": list(self.times.items())}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> Self:
+        """Any other entries of `state` are ignored."""
+        own: dict[str, Any] = {one.name: state[one.name] for one in fields(cls) if one.name in state}
+        own |= {"named": Named(*state["named"]), "times": dict(state.get("times", ()))}
+        return cls(**own)
+
 
 @dataclass(frozen=True, eq=False)
 class FittedEmulator:
@@ -84,18 +94,8 @@ class FittedEmulator:
         first = self.models[0]
         if callable(first.trend) or first.kernel not in KERNELS.values():
             return None
-        domain = self.domain
         return {
-            "plain": {
-                "inputs": domain.inputs,
-                "parameters": domain.parameters,
-                "outputs": domain.outputs,
-                "named": list(domain.named),
-                "rows": domain.rows,
-                "ranges": domain.ranges,
-                "times": list(domain.times.items()),
-                "held_out": list(self.held_out),
-            },
+            "plain": self.domain.state() | {"held_out": list(self.held_out)},
             "components": asdict(self.components),
             "kriging": [first.kernel.name, first.trend, [dict(model.arrays()) for model in self.models]],
         }
@@ -104,16 +104,7 @@ class FittedEmulator:
     def restore(cls, state: Mapping[str, Any]) -> Self:
         """The inverse of `state`."""
         plain = state["plain"]
-        named = Named(*plain["named"])
-        domain = Domain(
-            plain["inputs"],
-            plain["parameters"],
-            plain["outputs"],
-            named,
-            plain["rows"],
-            plain["ranges"],
-            dict(plain.get("times", ())),
-        )
+        domain = Domain.restore(plain)
         kernel, trend, stored_models = state["kriging"]
         models = [FittedKriging(KERNELS[kernel], trend, **arrays) for arrays in stored_models]
         return cls(domain, Components(**state["components"]), models, HeldOut(*plain["held_out"]))

@@ -121,6 +121,7 @@ class Simulator(ABC):
     kind: ClassVar[str | None]  # its name in a stored result
     symbol: ClassVar[str]  # its term in the model's equation
     uncertain: ClassVar[bool] = False  # whether it has an error of its own, which ties the outputs together
+    placed: ClassVar[bool] = False  # whether it is an emulator whose runs were placed by the data
     tally: Tally
 
     @property
@@ -163,6 +164,14 @@ class Simulator(ABC):
     def as_black_box(self) -> Self:
         """A `fresh` copy that gives f nothing but numbers, and whose responses agree with f everywhere."""
         return self.fresh()
+
+    def starts(self, eta: Array) -> Array:
+        """Copies of `eta`, one in each row, moved to where it knows that a search should look."""
+        return np.empty((0, len(eta)))
+
+    def doubts(self, etas: Array) -> list[str]:
+        """Its own warnings about a posterior with these draws."""
+        return []
 
     def variance(self, eta: Array, rows: Array) -> Array:
         """The variance of its own error in each stacked value. Only an `uncertain` simulator has one."""

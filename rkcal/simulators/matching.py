@@ -8,12 +8,14 @@ import numpy as np
 from rkcal._feedback import listing, warn
 from rkcal._tables import Table
 from rkcal.core import Array, Index
+from rkcal.core.sites import Sites
 from rkcal.priors.reading import Parameters
-from rkcal.simulators.fitted_emulator import Domain
+from rkcal.simulators.fitted_emulator import Domain, locate
 
 # How far past the runs, as a share of their range, is worth a warning.
 _EXTRAPOLATION = 0.25
 _ROUNDING = 1e-9
+_PRIOR_RANGE = [0.025, 0.975]  # the quantiles between which the runs should cover a prior
 
 
 class Matching(NamedTuple):
@@ -63,6 +65,25 @@ def match_columns(domain: Domain, parameters: Parameters, x: Table | None, y: Ta
     by_name = bool(y.labels) and domain.named.outputs and len(domain.outputs) > 1
     outputs = _indices(y.names, domain.outputs, by_name, "The emulator", "the columns of y")
     return Matching(inputs, in_eta, outputs, 0.0 if x is None else x.origins[inputs])
+
+
+def match_design(
+    domain: Domain, parameters: Parameters, x: Table | None, y: Table, sites: Sites, quiet: bool
+) -> Matching:
+    """`match_columns`, which also refuses rows that the emulator lacks. Unless `quiet`, it warns of extrapolation."""
+    matching = match_columns(domain, parameters, x, y)
+    rows = matching.own_rows(sites.rows)
+    if domain.rows is not None:
+        positions = locate(domain.rows, rows)
+        if sites.series and not np.array_equal(positions, np.arange(len(rows))):
+            raise ValueError(
+                "With series=True, x must be the table that the emulator's runs stepped through, or its first "
+                "rows. Those of from_simulator were the distinct rows of its x, sorted, so put a rising time first."
+            )
+    if not quiet:
+        ranges = [parameters.priors.each[i].quantile(_PRIOR_RANGE) for i in matching.parameters]
+        warn_outside(domain, rows, np.array(ranges).T, "The prior")
+    return matching
 
 
 def warn_outside(domain: Domain, rows: Array, eta_range: Array, eta_source: str) -> None:

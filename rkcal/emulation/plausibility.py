@@ -1,0 +1,77 @@
+"""The likelihood of η under a patch, with the patch's own error in the covariance."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rkcal.core import Array
+from rkcal.simulators.patch import Patch
+
+_MOST_VALUES = 200  # of the data that a search for the optimum looks at
+# Few runs understate the error in most directions, so a search moves this share of Σ to its diagonal.
+_SHRINKAGE = 0.1
+
+
+class Assessed(NamedTuple):
+    """With an entry for each point."""
+
+    log_likelihood: Array
+    variance: Array  # v(η)
+    misfit: Array  # the length of the predicted whitened residual
+    error: Array  # the expected length of that prediction's error
+
+
+class _Axes(NamedTuple):
+    """The whitened residuals along the principal axes of the patch's error."""
+
+    coefficients: Array
+    sizes: Array  # Σ's eigenvalues
+
+    @classmethod
+    def of(cls, patch: Patch, white: Array, shrinkage: float) -> "_Axes":
+        factor = patch.error_factor(white)
+        covariance = factor.T @ factor
+        sizes, axes = np.linalg.eigh(
+            (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
+        )
+        return cls(patch.coefficients(white @ axes), np.maximum(sizes, 0))
+
+
+class Plausibility:
+    """Points take the `axes` in turn. The whitened residuals have the sd `noise`."""
+
+    def __init__(self, patch: Patch, axes: Sequence[_Axes], noise: float) -> None:
+        self.patch = patch
+        self.axes = axes
+        self.noise = noise
+
+    @classmethod
+    def for_search(cls, patch: Patch, white: Array, hoped_misfit: float) -> "Plausibility":
+        """Least squares, in which the values that the patch predicts best count most, as in history matching."""
+        size = white.shape[1]
+        if size > _MOST_VALUES:
+            kept = np.random.default_rng(0).choice(size, _MOST_VALUES, replace=False)
+            white = white[:, kept] * (size / _MOST_VALUES) ** 0.5
+        return cls(
+            patch, [_Axes.of(patch, white, _SHRINKAGE)], max(hoped_misfit, 1e-100) / white.shape[1] ** 0.5
+        )
+
+    @classmethod
+    def for_posterior(cls, patch: Patch, whites: Sequence[Array]) -> "Plausibility":
+        """With the runs' whitened residuals at each of some draws of the hyperparameters."""
+        spanned = (one if one.shape[1] <= len(one) else np.linalg.qr(one.T, mode="r").T for one in whites)
+        return cls(patch, [_Axes.of(patch, one, 0.0) for one in spanned], 1.0)
+
+    def __call__(self, etas: Array, variance: float | None = None) -> Assessed:
+        """With one `variance` in place of each point's own, if it is given, so that ignorance is no attraction."""
+        features = self.patch.features(etas)
+        variances = self.patch.variances(etas, features) if variance is None else np.full(len(etas), variance)
+        log_likelihood, misfit, error = np.empty((3, len(etas)))
+        for turn, (coefficients, sizes) in enumerate(self.axes):
+            own = slice(turn, None, len(self.axes))
+            squares = (features[own] @ coefficients) ** 2
+            total = self.noise**2 + (variances[own, None] if variance is None else variance) * sizes
+            log_likelihood[own] = -np.sum(squares / total + np.log(total), axis=1) / 2
+            misfit[own], error[own] = np.sqrt(squares.sum(axis=1)), np.sqrt(variances[own] * sizes.sum())
+        return Assessed(np.fmax(log_likelihood, -np.inf), variances, misfit, error)
