@@ -192,11 +192,12 @@ def groups() -> None:
 
 
 def parallel() -> None:
-    head("work", "1 worker: s", "calls of f", "8 workers: s", "calls of f", "times faster", "same result")
-    for title, job, *arguments in [("`sample()`", "sample", 1), ("`sample()`, 4 groups", "sample", 4)]:
+    head("work", "1 worker: s", "calls of f", "8 workers: s", "calls of f", "times faster", "same draws")
+    jobs = [("`sample()`", "sample", 1), ("`sample()`, 4 groups", "sample", 4), ("`emulate()`", "emulate")]
+    for title, job, *arguments in jobs:
         one, eight = (run(job, workers, *arguments, module="parallel") for workers in (1, 8))
         cells = (found[key] for found in (one, eight) for key in ("seconds", "calls"))
-        same = "yes" if one["checksum"] == eight["checksum"] else "no"
+        same = "" if job == "emulate" else "yes" if one["checksum"] == eight["checksum"] else "no"
         row(title, *cells, one["seconds"] / eight["seconds"], same)
 
 

@@ -15,7 +15,7 @@ from examples.benchmarks.jobs import Figures, timed
 TIMES = np.linspace(0.1, 3, 15)
 ETA = {"size": (1, 6), "rate": (0.2, 3), "level": (0, 2)}
 SAMPLED_SECONDS = 0.02  # of a call
-EMULATED_SECONDS, RUNS = 5.0, 64
+EMULATED_SECONDS, RUNS, BATCH = 3.0, 64, 8
 
 
 class Sleeper:
@@ -51,6 +51,18 @@ def sample(workers: int, subjects: int) -> Figures:
     with ThreadPoolExecutor(workers) as pool:
         result, seconds = timed(lambda: model.sample(executor=pool, **options))
     return {"seconds": seconds, "calls": len(f.calls), "checksum": float(result.to_dataframe()["rate"].sum())}
+
+
+def emulate(workers: int) -> Figures:
+    """In batches of the same size, so that placing them costs the same."""
+    f = Sleeper()
+    model = model_of(f)
+    options: dict[str, Any] = {"batch": BATCH, "random_seed": 1, "progressbar": False}
+    model.emulate(3 * BATCH, **options)
+    f.seconds, f.calls = EMULATED_SECONDS, []
+    with ThreadPoolExecutor(workers) as pool:
+        seconds = timed(lambda: model.emulate(RUNS, executor=pool, **options))[1]
+    return {"seconds": seconds, "calls": len(f.calls)}
 
 
 if __name__ == "__main__":

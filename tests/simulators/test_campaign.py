@@ -226,10 +226,6 @@ def test_a_slow_f_is_called_once_to_build_a_model(monkeypatch):
         assert len(f.calls) == 1, options
 
 
-def make_runs(model, n_runs, executor, store):
-    campaign_of(model, n_runs, executor=executor, store=store, batch=6)
-
-
 def on_dask(folder):
     """A job of 18 runs on two workers, which log every call that they finish.
 
@@ -273,7 +269,8 @@ def on_dask(folder):
         "local_directory": str(folder / "dask"),
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        make_runs(model_of(f, sigma=0.05), 18, client, folder / "runs")
+        model = model_of(f, sigma=0.05)
+        model.emulate(18, batch=6, executor=client, store=folder / "runs", random_seed=1, progressbar=False)
 
 
 @pytest.mark.slow
