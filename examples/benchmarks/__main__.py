@@ -193,7 +193,11 @@ def groups() -> None:
 
 def parallel() -> None:
     head("work", "1 worker: s", "calls of f", "8 workers: s", "calls of f", "times faster", "same draws")
-    jobs = [("`sample()`", "sample", 1), ("`sample()`, 4 groups", "sample", 4), ("`emulate()`", "emulate")]
+    jobs = [
+        ("`sample()`", "sample", 1),
+        ("`sample()`, 4 groups, short chains", "sample", 4),
+        ("`emulate()`", "emulate"),
+    ]
     for title, job, *arguments in jobs:
         one, eight = (run(job, workers, *arguments, module="parallel") for workers in (1, 8))
         cells = (found[key] for found in (one, eight) for key in ("seconds", "calls"))

@@ -45,7 +45,7 @@ def sample(workers: int, subjects: int) -> Figures:
     f = Sleeper()
     model = model_of(f, subjects)
     options: dict[str, Any] = {"random_seed": 1, "progressbar": False}
-    options |= {"draws": 200, "tune": 200} if subjects > 1 else {}
+    options |= {"draws": 60, "tune": 60} if subjects > 1 else {}
     model.sample(**options)
     f.seconds, f.calls = SAMPLED_SECONDS, []
     with ThreadPoolExecutor(workers) as pool:
