@@ -99,10 +99,10 @@ class Evidence:
     def misfits(self) -> Array:
         return np.linalg.norm(self.white, axis=1)
 
-    def likely_to_fail(self, etas: Array) -> Mask:
-        """Whether the nearest run, in the priors' sds, is one that failed."""
+    def likely_to_fail(self, etas: Array, caution: float = 1.0) -> Mask:
+        """Whether a run that failed is within `caution` times the distance of the nearest that worked."""
         if not len(self.failed):
             return np.zeros(len(etas), bool)
         sd = self.setting.prior_points.std(axis=0)
         to_failed, to_sound = (cdist(etas / sd, runs / sd).min(axis=1) for runs in (self.failed, self.etas))
-        return to_failed < to_sound
+        return to_failed < caution * to_sound

@@ -12,6 +12,7 @@ _CLIMBERS = 128
 _BETWEEN = np.linspace(0, 1, 14)[1:-1, None, None]
 _PASS = 0.5  # in log density: a lower point between two summits parts them
 _SDS = 3  # of the survey's own error: the usual limit of history matching (Pukelsheim 1994)
+_CAUTION = 3  # failures leave the survey ignorant, which would otherwise draw it back to their edge
 _ROUGH = 0.2  # of the least misfit
 _LEAST_IMPLAUSIBLE = 64
 
@@ -44,7 +45,7 @@ class Survey:
         def height(u: Array) -> Array:
             etas, log_prior = setting.log_prior(u)
             found = log_prior + self.plausibility(etas, variance).log_likelihood
-            return np.where(self.evidence.likely_to_fail(etas), -np.inf, np.fmax(found, -np.inf))
+            return np.where(self.evidence.likely_to_fail(etas, _CAUTION), -np.inf, np.fmax(found, -np.inf))
 
         starts = setting.space.unconstrained(setting.prior_points)
         summits, heights = climbed(starts[np.argsort(-height(starts))[:_CLIMBERS]], height, rng)
@@ -61,6 +62,7 @@ class Survey:
         """Where runs would best settle which parts of the prior are ruled out."""
         points, assessed = self.setting.prior_points, self.assessed
         implausibility = (assessed.misfit - self.least) / (assessed.error + 1e-300)
-        implausibility[self.evidence.likely_to_fail(points)] = np.inf
-        points = points[np.argsort(implausibility)[: max(_LEAST_IMPLAUSIBLE, count)]]
+        implausibility[self.evidence.likely_to_fail(points, _CAUTION)] = np.inf
+        wanted = max(min(_LEAST_IMPLAUSIBLE, np.sum(implausibility < np.inf)), count)
+        points = points[np.argsort(implausibility)[:wanted]]
         return points[most_informative(self.patch.covariance(points), np.ones(len(points)), count)]

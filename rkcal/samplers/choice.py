@@ -67,7 +67,9 @@ def quickest_engine(
         response = _response(modes, may_trace)
         # Where no mixture can follow the posterior, gradients can. But they weigh no modes and find no long tails.
         local = len(modes.heavy()) == 1 and not modes.best.tail_mass
-        if not (local and may_trace and isinstance(response.untransformed, DifferentiableResponse)):
+        smooth = isinstance(response.untransformed, DifferentiableResponse)
+        walled = modes.problem.simulator.untransformed.placed  # it rules η out abruptly
+        if walled or not (local and may_trace and smooth):
             return GlobalMetropolis(modes, response, settings, rng, tick)
         engine = _BackedByNuts(modes, response, settings, rng, tick)
     return engine.successor() if engine.warm_up.schedule.stuck > _OFTEN_STUCK else engine

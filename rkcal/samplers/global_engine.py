@@ -43,7 +43,8 @@ class GlobalMetropolis(Engine):
         self.name = "global Metropolis" + (", with a surrogate of f" if screened else "")
         charted, shares = zip(*modes.heavy(_LEAST_SHARE)[:_MOST_CHARTS], strict=True)
         sites = sum(len(block.stacked) for block in problem.blocks) if problem.matrix_size else 1
-        if problem.simulator.uncertain or (problem.processes and not is_compilable(problem)):
+        one_by_one = problem.simulator.uncertain and not problem.simulator.untransformed.placed
+        if one_by_one or (problem.processes and not is_compilable(problem)):
             sites += _PYTHON_OVERHEAD
         affordable = int(np.clip(_AFFORDABLE_SITES / sites, _LEAST_AFFORDABLE, _MOST_AFFORDABLE))
         self.repeatable = not screened and sites < CHEAP_SITES

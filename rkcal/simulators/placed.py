@@ -15,12 +15,13 @@ from rkcal.priors.reading import Parameters
 from rkcal.simulators.differences import Differences
 from rkcal.simulators.fitted_emulator import locate
 from rkcal.simulators.interface import DifferentiableResponse, Moments, Simulator, Tally
-from rkcal.simulators.matching import Matching, match_design
+from rkcal.simulators.matching import Matching, match_columns, match_design
 from rkcal.simulators.patchwork import Patchwork
 
 RULED_OUT = "the emulator's runs are all far away, since emulate() placed them for other data or priors"
 _NEAR_EDGE = 0.3  # of a piece's reach
 _MANY_AT_EDGE, _MANY_BY_FAILURES = 0.02, 0.05  # shares of the posterior
+_REMEMBERED = 5_000  # points, which is more than a sampler's batch usually has
 _STEP = 1e-3  # of a patch's region, for the slope of its variance
 
 
@@ -52,7 +53,7 @@ class PlacedSimulator(Simulator):
         quiet: bool,
     ) -> Self:
         """Refuse columns, rows or parameters that it lacks. Unless `quiet`, warn of wider priors."""
-        matching = match_design(patchwork.domain, parameters, x, y, sites, quiet)
+        matching = match_columns(patchwork.domain, parameters, x, y)
         for j in np.setdiff1d(np.arange(len(patchwork.eta)), patchwork.free):
             prior = parameters.priors.each[matching.parameters[j]]
             if not (prior.fixed and prior.median == patchwork.eta[j]):
@@ -60,7 +61,7 @@ class PlacedSimulator(Simulator):
                     f"The emulator's runs all have {patchwork.domain.parameters[j]} = {patchwork.eta[j]:g}, so its "
                     "prior must be that number. To vary it, call emulate() again."
                 )
-        return cls(patchwork, matching)
+        return cls(patchwork, match_design(patchwork.domain, parameters, x, y, sites, quiet))
 
     @cached_property
     def free(self) -> Index:
@@ -102,7 +103,8 @@ class PlacedSimulator(Simulator):
         piece, variance = self.patchwork.locate(etas[:, self.free])
         means = self.patchwork.means(etas[:, self.free], piece)
         evaluated = list(zip(piece.tolist(), variance.tolist(), means, strict=True))
-        self._latest.clear()
+        if len(etas) > 1 or len(self._latest) > _REMEMBERED:
+            self._latest.clear()
         self._latest.update(zip(keys, evaluated, strict=True))
         return evaluated
 
