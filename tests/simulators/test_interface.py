@@ -208,8 +208,9 @@ def test_the_sample_emulator_keeps_its_stored_form():
     state = json.loads(root["state"].values.tobytes(), object_hook=fetch)
     x = read_table(state["x"][1], "x")
     y = read_table(state["y"][1], "y")
-    parameters = Parameters.restore(state["parameters"])
+    parameters = Parameters.restore(state["parameters"] | {"requests": []})  # as the upgrade does
     simulator = restore_simulator(None, state, parameters, x, y, find_sites(x.values))
+    state["emulator"]["plain"]["times"] = []  # the one entry that later formats add
     assert_equal(simulator.state(), {"symbolic": state["symbolic"], "emulator": state["emulator"]})
 
 
