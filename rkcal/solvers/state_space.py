@@ -173,4 +173,5 @@ class Autoregression:
     def __array__(self, dtype: object = None, copy: object = None) -> Array:
         t = np.empty(len(self.order))
         t[self.order] = np.cumsum(self.steps)
-        return self.sigma**2 * np.exp(-np.minimum(np.abs(t[:, None] - t), LARGEST_EXPONENT))
+        lags = np.abs(t[:, None] - t)
+        return self.sigma**2 * np.exp(-lags, where=lags < LARGEST_EXPONENT / 2, out=np.zeros(lags.shape))

@@ -275,7 +275,7 @@ def test_correlated_noise_is_independent_between_levels():
     problem = rkcal.Calibration(line, in_pandas(RIGS), Y, SLOPES, discrepancy=None, noise=noise)._problem
     found = np.asarray(problem.noises[0].working_form(np.array([0.3, 2.0])).covariance)
     expected = 0.09 * np.exp(-np.abs(T[:, None] - T) / 2) * (LEVEL[:, None] == LEVEL)
-    np.testing.assert_allclose(found[np.ix_(problem.sites.of_row, problem.sites.of_row)], expected, atol=1e-80)
+    np.testing.assert_allclose(found[np.ix_(problem.sites.of_row, problem.sites.of_row)], expected)
 
 
 def test_a_linear_trend_has_an_offset_for_each_level_but_the_first():
