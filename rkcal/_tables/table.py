@@ -273,7 +273,7 @@ class Table:
                     "that the measurements have."
                 )
 
-    def require_finite(self, gaps: bool = False) -> None:
+    def require_finite(self, gaps: bool = False, remedy: str | None = None) -> None:
         """Refuse inf, and missing values unless `gaps` allows them, naming the first bad column's rows."""
         bad = np.isinf(self.values) if gaps else ~np.isfinite(self.values)
         if not bad.any():
@@ -295,25 +295,27 @@ class Table:
             what += ", or a masked value,"
         if self.labels is not None or self.values.shape[1] > 1:
             where += f" of column {self.names[column]!r}"
-        raise ValueError(f"{self.name} has {what} in {where}. Drop those rows, or fill them in.")
+        raise ValueError(
+            f"{self.name} has {what} in {where}. {remedy or 'Drop those rows, or fill them in.'}"
+        )
 
     def matching(self, data: object, name: str = "x") -> Array:
         """The values of `matched`."""
         return self.matched(data, name).values
 
-    def matched(self, data: object, name: str = "x") -> "Table":
+    def matched(self, data: object, name: str = "x", remedy: str | None = None) -> "Table":
         """New finite rows with this table's columns: by name where both have names, else by position.
 
         A scalar counts as one row, and so does a vector with one value for each of several columns.
         Quantities are converted to this table's units, and plain numbers are taken to be in them.
         Known labels get this table's codes, and its categories are extended by any new ones. Times count from
-        this table's origins, and are converted to its zones.
+        this table's origins, and are converted to its zones. `remedy` is the advice for a missing value.
         """
         data = self._select_by_name(data, name)
         if column_labels(data) is None:
             data = as_rows(data, len(self.names))
         table = self._read_alike(data, name)
-        table.require_finite()
+        table.require_finite(remedy=remedy)
         values = table.in_units_of(replace(self, name=f"the model's {self.name}")).values
         return replace(
             self,

@@ -31,6 +31,11 @@ _DATE_TEXT = re.compile(
     rf"(?:[a-z]{{3,9}},? )??(?:{'|'.join(_DATES)})(?:(?:t|,? +){_CLOCK})?|\d{{8}}t\d{{4,6}}z?", re.IGNORECASE
 )
 _CLOCK_TEXT = re.compile(rf"(?:-?\d+ days?,? \+?)?{_CLOCK}", re.IGNORECASE)
+_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?[-+]\d\d(?::?\d\d)?$")  # from UTC, after a clock time
+_MIXED_OFFSETS = (
+    " Where the offset changes with summer time, use pd.to_datetime(..., utc=True).dt.tz_convert(zone), with a zone "
+    "such as 'Europe/Berlin'."
+)
 
 
 def refuse_times_as_text(entries: Iterable[object], title: str, may_be_labels: bool = True) -> None:
@@ -40,7 +45,8 @@ def refuse_times_as_text(entries: Iterable[object], title: str, may_be_labels: b
         if _DATE_TEXT.fullmatch(text):
             raise ValueError(
                 f"{title} holds text that looks like dates, such as {text!r}. Parse it first, with pd.to_datetime or "
-                f"read_csv's parse_dates=, and give dayfirst=True or format= if the day comes first.{otherwise}"
+                f"read_csv's parse_dates=, and give dayfirst=True or format= if the day comes first."
+                f"{_MIXED_OFFSETS if _OFFSET.search(text) else ''}{otherwise}"
             )
         if _CLOCK_TEXT.fullmatch(text):
             raise ValueError(

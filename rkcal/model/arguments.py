@@ -22,6 +22,7 @@ from rkcal.model.noise.correlated import Correlated
 from rkcal.model.noise.request import ChosenNoise
 from rkcal.model.problem import DiscrepancyOptions, Problem, build_processes
 from rkcal.model.quantities import has_unit, in_unit_of, lengths_in_units_of
+from rkcal.model.stepping import FILL_IN, warn_of_data
 from rkcal.model.trend import Trend, read_trend
 from rkcal.priors.joint import Joint
 from rkcal.priors.prior import Prior
@@ -124,7 +125,10 @@ def read_problem(given: Arguments) -> Problem:
         trend = trend.orthogonalised(sites.rows)
     # f is called last, since it may be slow.
     simulator = bind_simulator(given.f, parameters, x, y, sites)
-    return replace(problem, trend=trend, simulator=transformed(simulator, transforms, parameters))
+    problem = replace(problem, trend=trend, simulator=transformed(simulator, transforms, parameters))
+    if given.series:
+        warn_of_data(problem, follows_first_column=given.discrepancy_inputs is None)
+    return problem
 
 
 def _read_sites(given: Arguments, x: Table | None, y: Table, exact: bool) -> Sites:
@@ -233,7 +237,7 @@ def _read_data(given: Arguments) -> _Data:
     x = next(paired) if inputs else None
     y, censored = next(paired), next(paired)
     if x is not None:
-        x.require_finite()
+        x.require_finite(remedy=FILL_IN if given.series else None)
         x = x.without_unused_levels()
     _check_gaps(y)
     sigma = [next(paired) if isinstance(one, Table) else one for one in sigma]

@@ -76,8 +76,22 @@ def _in_days(given: object, name: str, data: Table, column: int) -> float:
     return pd.Timedelta(given) / pd.Timedelta(days=1)
 
 
+def _text_in(given: object) -> str | None:
+    """The first string in a prior, or in a list or dict of priors."""
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    if isinstance(given, list | tuple):
+        return next((text for text in map(_text_in, given) if text is not None), None)
+    return given if isinstance(given, str) else None
+
+
 def lengths_in_units_of(given: object, x: Table | None, active: Index) -> object:
     """One output's `theta`, with each `active` input's prior in that input's unit."""
+    if x is not None and x.timed[active].any() and (text := _text_in(given)) is not None:
+        raise TypeError(
+            f"theta holds the text {text!r}. Give a length of time as a number of days, or as a duration such as "
+            "pd.Timedelta('2h')."
+        )
     if x is None or not has_unit(given):
         return given
     if isinstance(given, Mapping | pd.Series):

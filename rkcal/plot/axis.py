@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, rcParams
 from matplotlib.axes import Axes
 
 from rkcal._tables.categories import Category
@@ -15,6 +15,19 @@ from rkcal.plot.canvas import ROW, Entry, category_of, input_name, literal, name
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "s": 86_400, "ms": 864e5, "µs": 864e8, "ns": 864e11}
 _LEAST_SPAN = 3  # of durations, in the unit that is chosen
 _TICKS_PER_INCH, _LEAST_TICKS = 1.4, 3  # of dates
+_CRAMPED = 0.7  # of the usual distance between ticks
+_NARROW = 5  # inches: in a narrower panel the label may reach the year, which stands at the right
+
+
+class _SpacedDates(dates.AutoDateLocator):
+    """Ticks of days begin anew with each month. This leaves out a month's last, if it crowds the next."""
+
+    def __call__(self) -> list[float]:
+        ticks = np.asarray(super().__call__())
+        if len(ticks) < _LEAST_TICKS:
+            return list(ticks)
+        room = np.diff(ticks)
+        return list(ticks[np.append(room >= _CRAMPED * np.median(room), True)])
 
 
 @dataclass(frozen=True)
@@ -58,8 +71,13 @@ class Axis:
         if self.category is not None:
             name_levels(ax, self.category)
         elif self.zone is not None:
-            most = max(int(_TICKS_PER_INCH * ax.bbox.width / ax.figure.dpi), 2 * _LEAST_TICKS)
-            locator = dates.AutoDateLocator(self.zone, minticks=_LEAST_TICKS, maxticks=most + 1)
+            width = ax.bbox.width / ax.figure.dpi
+            most = max(int(_TICKS_PER_INCH * width), 2 * _LEAST_TICKS)
+            locator = _SpacedDates(self.zone, minticks=_LEAST_TICKS, maxticks=most + 1)
             ax.xaxis_date(self.zone)  # so that users may give limits, and add their own marks, as dates
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, self.zone))
+            if width < _NARROW:  # the label goes a line lower
+                ax.xaxis.labelpad = rcParams["axes.labelpad"] + float(
+                    ax.xaxis.get_offset_text().get_fontsize()
+                )

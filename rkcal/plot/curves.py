@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rkcal.core import Array, Index
+from rkcal.core import Array, Index, Mask
 from rkcal.core.transforms import by_output
 from rkcal.model.problem import Problem
 from rkcal.plot import envelopes
@@ -40,7 +40,7 @@ from rkcal.plot.canvas import (
     scaled_name,
 )
 from rkcal.plot.slices import Panel, Slice, panels_along_inputs, panels_by_level
-from rkcal.plot.tracks import on_track, track
+from rkcal.plot.tracks import on_track, past_warm_up, track
 
 _DODGE = 0.6  # the share of the room between two levels that several results spread over
 _BAR_STRENGTH = 0.4  # the share of its colour that an interval's bar has, the rest being white
@@ -69,6 +69,7 @@ class _Curves(NamedTuple):
     model: Array | None  # f alone, as (output, point), if that is drawn too
     data: Array  # (output, row), for all the rows
     data_label: str
+    framed: Mask  # the points that set the limits: all but the warm-up of a series
 
 
 class _Drawn(NamedTuple):
@@ -77,6 +78,8 @@ class _Drawn(NamedTuple):
     legend: Legend
     essential: list[Array]  # heights that must stay in view
     ends: list[Array]  # those of the bands
+    places: list[Array]  # along the axis, of all but a warm-up
+    has_warm_up: bool
 
 
 def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axes | None = None) -> Figure:
@@ -90,6 +93,7 @@ def prediction(results: Results, *, by: Any = None, level: float = 0.95, ax: Axe
 
     With `series=True` there is one panel, along the time and at the table's own rows. The curve and its band run
     through any gaps. A long curve is reduced to its extremes in each of 1,500 bins, so no peak is lost.
+    The limits leave out a warm-up before the first measurement, and take in any forecast after the last.
 
     `by` names a column of x, and draws a panel for each of its levels, up to 48 panels. Each runs along the input
     that has most values within the levels. The other inputs, such as a dose, are at that level's own medians.
@@ -214,7 +218,14 @@ def _curves(entry: Entry, slices: list[Slice], of: str, level: float) -> list[_C
     along = [
         on_track(entry.along(one.column), _track(entry, one)) if one.at_data else one.along for one in slices
     ]
-    return [_Curves(entry, *own, label) for own in zip(along, bands, models, data, strict=True)]
+    framed = [
+        past_warm_up(problem, _track(entry, one)) if one.at_data else np.ones(len(one.along), bool)
+        for one in slices
+    ]
+    return [
+        _Curves(entry, at, band, model, own, label, kept)
+        for at, band, model, own, kept in zip(along, bands, models, data, framed, strict=True)
+    ]
 
 
 def _moved(entry: Entry, one: Slice, y: Array, on_slice: Array, at_data: Array, of: str) -> Array:
@@ -260,8 +271,8 @@ def _draw_slice(ax: Axes, shown: Sequence[_Curves], one: Slice, k: int, of: str,
     """Draw output `k` along one slice."""
     axis = Axis.of([curves.entry for curves in shown], one.column)
     legend: Legend = {}
-    essential, ends = [], []
-    for number, (entry, along, band, model, y, data_label) in enumerate(shown):
+    essential, ends, places = [], [], []
+    for number, (entry, along, band, model, y, data_label, framed) in enumerate(shown):
         at = axis.places(along)
         lower, upper = np.clip([band.lower[k], band.upper[k]], -_DRAWABLE, _DRAWABLE)
         is_discrete = axis.category is not None or len(at) == 1
@@ -277,21 +288,22 @@ def _draw_slice(ax: Axes, shown: Sequence[_Curves], one: Slice, k: int, of: str,
         if model is not None:
             label = "model alone, at a level" if is_discrete else "model alone"
             legend[f"{entry.name}: {label}"] = _draw_model(ax, at, model[k], entry.colour, is_discrete)
-            essential.append(model[k])
+            essential.append(model[k, framed])
         own = one.shows(entry.x)
         points = axis.places(entry.along(one.column)[own]), y[k, own], censoring(entry.problem, k)[own]
         if of == "discrepancy" and len(shown) > 1:  # each model leaves other residuals
             _add(legend, _draw_data(ax, *points, data_label, entry.colour, alpha=0.7))
         elif not number:
             _add(legend, _draw_data(ax, *points, data_label))
-        essential += [band.mean[k], y[k, own]]
-        ends += [lower, upper]
+        essential += [band.mean[k, framed], y[k, own]]
+        ends += [lower[framed], upper[framed]]
+        places.append(at[framed])
     if one.name:
         end = axis.places(one.along)[-1], shown[0].band.mean[k, -1]
         ax.annotate(
             literal(one.name, 16), end, (4, 0), textcoords="offset points", fontsize="x-small", va="center"
         )
-    return _Drawn(legend, essential, ends)
+    return _Drawn(legend, essential, ends, places, not all(curves.framed.all() for curves in shown))
 
 
 def _draw_line(ax: Axes, at: Array, heights: Array, **style: Any) -> Line2D:
@@ -340,9 +352,19 @@ def _frame(ax: Axes, found: list[Entry], panel: Panel, drawn: list[_Drawn], k: i
         ax.set(xticks=[], xlabel="", xlim=(place - 1, place + 1))
     else:
         axis.mark(ax)
+    if any(one.has_warm_up for one in drawn):
+        _span(ax, np.concatenate([own for one in drawn for own in one.places]))
     keep_in_view(
         ax, [own for one in drawn for own in one.essential], [own for one in drawn for own in one.ends]
     )
+
+
+def _span(ax: Axes, places: Array) -> None:
+    """Limit the horizontal axis to these places, with the usual margins."""
+    left, right = np.nanmin(places), np.nanmax(places)
+    if right > left:
+        margin = ax.get_xmargin() * (right - left)
+        ax.set_xlim(left - margin, right + margin)
 
 
 def _pale(colour: str) -> tuple[float, float, float]:

@@ -35,6 +35,13 @@ def track(entry: Entry, column: int, shown: Mask) -> Index:
     return np.insert(rows, np.flatnonzero(turns_back | starts_anew) + 1, BREAK)
 
 
+def past_warm_up(problem: Problem, rows: Index) -> Mask:
+    """Along a track: false before the first measurement of each stretch that has any."""
+    measured = ~np.isnan(problem.y.values[rows]).all(axis=1) & (rows != BREAK)
+    stretches = np.split(measured, np.flatnonzero(rows == BREAK))
+    return np.concatenate([np.logical_or.accumulate(one) | ~one.any() for one in stretches])
+
+
 def on_track(values: Array, rows: Index) -> Array:
     """From a value for each row along the last axis. A break gets NaN."""
     return np.where(rows == BREAK, np.nan, values[..., rows])

@@ -71,6 +71,7 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
     series = _all_series(models, leave_out)
     outputs = list(dict.fromkeys(output for one in series for output in one.outputs))
     figure, axes = panels(len(outputs) + 1, None)
+    are_forecasts = leave_out == "future"
     legend: Legend = {}
     for output, ax in zip(outputs, axes, strict=False):
         shown = [(one, one.outputs[output]) for one in series if output in one.outputs]
@@ -80,7 +81,9 @@ def loo(models: object, *, leave_out: str = "row") -> Figure:
         ]
         if all(own.scale == "log" for _, own in shown):
             ax.set_xscale("log")
-        legend |= residual_panel(ax, clouds, f"predicted {output}")
+        legend |= residual_panel(ax, clouds, f"{'forecast' if are_forecasts else 'predicted'} {output}")
+    if are_forecasts:
+        figure.supxlabel("Forecasts of later blocks, each from the rows before it", fontsize="medium")
     return finish(figure, None, legend | _coverage(axes[-1], series))
 
 

@@ -52,8 +52,9 @@ def compare(
         and `diff_se` its standard error. `loo_rmse` and `interval_score` are better when lower, and with
         several outputs are in units of each one's sd. `coverage` should be near `level`. A `pareto_k`
         above min(1 − 1/log₁₀ draws, 0.7) makes the row unreliable. It is infinite where it cannot be
-        estimated. `note` gives any such reservation. Densities and scores are of y itself, whatever its transform
-        and noise. Censored readings count in `elpd_loo` alone.
+        estimated, and NaN where refits leave nothing to reweight. `note` gives any such reservation.
+        Densities and scores are of y itself, whatever its transform and noise.
+        Censored readings count in `elpd_loo` alone.
     """
     check_fraction("level", level)
     unit = leave_out if isinstance(leave_out, str) and leave_out in ("row", "site", "future") else "level"
@@ -172,7 +173,7 @@ def _scores(problem: Problem, held_out: LeaveOneOut, best: Array, level: float) 
         "loo_rmse": metrics.rmse(y, mean),
         "interval_score": metrics.interval_score(y, lower, upper, level),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
-        "pareto_k": held_out.pareto_k.max(),
+        "pareto_k": np.nan if held_out.refits == len(held_out.elpd) else held_out.pareto_k.max(),
     }
 
 

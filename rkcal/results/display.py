@@ -156,6 +156,7 @@ def result_page(posterior: Posterior, summary: pd.DataFrame, verdict: list[str])
     if len(problem.layout.free_eta):
         page.parts.append(_question(problem))
     page.parts.append(_sizes(posterior))
+    page.parts.extend(_lengths_of_series(posterior))
     page.parts.extend(_lengths_of_categories(posterior))
     of_emulator = emulator_error(posterior)
     page.parts.extend([] if of_emulator is None else [of_emulator.line()])
@@ -317,6 +318,24 @@ def _sizes(posterior: Posterior) -> PrintedTable:
         ["output", "discrepancy (tau)", "noise (sigma)"] if problem.processes else ["output", "noise (sigma)"]
     )
     return PrintedTable(head, rows)
+
+
+def _lengths_of_series(posterior: Posterior) -> list[PrintedTable]:
+    """Their θ say how far a forecast gains from the last errors."""
+    problem, x = posterior.problem, posterior.problem.x
+    if x is None or not problem.processes or not problem.sites.series:
+        return []
+    v = posterior.flat if isinstance(posterior, Sampled) else posterior.centre[None]
+    units = [
+        "days" if j in x.clocks else unit or f"in the unit of {x.names[j]}" for j, unit in enumerate(x.units)
+    ]
+    rows = [
+        [f"{name}, in {output.name}" if len(problem.outputs) > 1 else name, f"{_size(v[:, i])} {units[j]}"]
+        for output in problem.outputs
+        for name, j, i in zip(problem.inputs, problem.sites.active, output.indices.theta, strict=True)
+        if j not in x.categories
+    ]
+    return [PrintedTable(["column", "length scale of the discrepancy (theta)"], rows)] if rows else []
 
 
 def _lengths_of_categories(posterior: Posterior) -> list[PrintedTable]:

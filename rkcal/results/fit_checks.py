@@ -243,7 +243,7 @@ class _OutputChecks:
             remedy = "Add the time or the batch as a column of x, with a discrepancy, or average neighbouring rows."
         elif self.problem.processes:
             cause = "The discrepancy does not follow them, or the errors are correlated"
-            remedy = "Try kernel='matern32' or 'exponential', or wider priors of theta and tau."
+            remedy = self.remedies.of_rough_discrepancy()
         else:
             cause = "Either f misses the data's shape or the errors are correlated"
             remedy = "Add a discrepancy, such as discrepancy='rational', or mend f."

@@ -7,6 +7,7 @@ import numpy as np
 from rkcal._feedback import listing
 from rkcal.core import Index
 from rkcal.model.problem import Problem
+from rkcal.model.stepping import steps_within_levels
 
 BLOCKS = 5  # each costs a refit
 HISTORY = -1  # the block of the rows that are never forecast, and of the gaps
@@ -31,6 +32,7 @@ def blocks_of_rows(problems: Mapping[Hashable, Problem]) -> Index:
         except ValueError as error:
             reasons.append(f"{name!r} {error}")
         else:
+            _check_order(name, problem, column)
             found[name] = _blocks(problem, column)
     if not found:
         raise ValueError(f"leave_out='future' needs a time, but {reasons[0]}")
@@ -61,6 +63,18 @@ def _time_column(problem: Problem) -> int:
         f"has several columns that could be it: {listing(repr(x.names[j]) for j in numeric)}. Give the time, and "
         "no other column, as dates or durations."
     )
+
+
+def _check_order(name: Hashable, problem: Problem, column: int) -> None:
+    """The future of a series is its later rows."""
+    x = problem.x
+    assert x is not None
+    if problem.sites.series and np.any(steps_within_levels(x, column) < 0):
+        raise ValueError(
+            f"leave_out='future' needs a time that rises down the rows of a series, but in {name!r} "
+            f"{x.title(column)} does not. Sort the rows, oldest first. If that column is not the time, put the time "
+            "first, with x.reset_index() if it is in the index."
+        )
 
 
 def _blocks(problem: Problem, column: int) -> Index:

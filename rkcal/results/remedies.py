@@ -12,6 +12,7 @@ from rkcal.model.noise.normal import KnownErrors
 from rkcal.model.problem import Output, Problem
 
 _OVERDISPERSED = "noise='negative_binomial'"
+_ROUGHER = {"exponential": "", "matern32": "kernel='exponential'"}  # than each of these kernels
 
 
 class Remedies:
@@ -71,6 +72,8 @@ class Remedies:
             instead = "use noise='student' with transform='log', which discounts outliers"
         else:
             instead = "use noise='student', which discounts outliers"
+        if self.problem.sites.series:  # f needs every row
+            return f"Then put NaN in y for {them}, or {instead}."
         return f"Then drop {them}, or {instead}."
 
     def of_exact_rows(self) -> str:
@@ -120,6 +123,10 @@ class Remedies:
         if self._could_be_proportional:
             return [*options, "no transform, with noise='proportional' if the errors have a relative part"]
         return [*options, "no transform"]
+
+    def of_rough_discrepancy(self) -> str:
+        rougher = _ROUGHER.get(self.problem.discrepancy.kernel.name, "kernel='matern32' or 'exponential'")
+        return f"Try {rougher + ', or ' if rougher else ''}wider priors of theta and tau."
 
     def of_correlated_errors(self, along: str | None) -> str:
         """For errors that are alike along this input, or in the rows' own order. Empty if no option helps."""

@@ -14,6 +14,7 @@ from rkcal.model.noise.by_level import NoiseByLevel
 from rkcal.model.noise.choice import on_model_scale
 from rkcal.model.noise.interface import NO_LEVEL
 from rkcal.model.problem import Output, Problem
+from rkcal.model.stepping import FILL_IN, warn_of_new_table
 from rkcal.priors.reading import by_name
 from rkcal.results.new_levels import NewLevels
 from rkcal.simulators.binding import own_types_of
@@ -86,7 +87,7 @@ def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request
     elif problem.x is None:
         raise ValueError("This model has no inputs, so leave x out.")
     else:
-        table = problem.x.matched(x)
+        table = problem.x.matched(x, remedy=FILL_IN if problem.sites.series else None)
         shown = rows = table.values
         levels = NewLevels(
             problem, replace(problem.x, own_categories=table.own_categories, own_clocks=table.own_clocks)
@@ -94,6 +95,8 @@ def read_request(problem: Problem, x: object, of: str, sigma: object) -> Request
         _check_new_levels(levels, of)
         if of != "discrepancy":
             problem.x.require_own_types(rows, own_types_of(problem.simulator).columns)
+            if problem.sites.series:
+                warn_of_new_table(problem, table)
     if problem.sites.series:
         rows = numbered(rows)
         levels = NewLevels(problem, levels.x, rows)
