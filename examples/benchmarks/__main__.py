@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from examples.benchmarks import emulation as placed
 from examples.benchmarks.noises import NAMES
 
 SEEDS = (1, 2, 3)
 COLD = int(os.environ.get("BENCH_COLD_RUNS", "3"))  # each compiles everything anew
+DATA_SETS = SEEDS[: int(os.environ.get("BENCH_DATA_SETS", "3"))]  # for each emulated simulator
 SERIES_SCALE = float(os.environ.get("BENCH_SERIES_SCALE", "1"))  # multiplies the sites of a series
 SERIES_CASES = list(product(["gaussian", "matern32"], ["long", "short"]))  # the kernel, and the true θ
 
@@ -205,6 +207,29 @@ def parallel() -> None:
         row(title, *cells, one["seconds"] / eight["seconds"], same)
 
 
+def emulation() -> None:
+    """It also redraws its figure in the docs."""
+    head(
+        "simulator",
+        "data set",
+        *(f"{method}: runs" for method in placed.COLOURS),
+        "emulate / PyVBMC",
+        "error of `fit()`",
+    )
+    curves: dict[str, list[placed.Curves]] = {name: [] for name in placed.NAMES}
+    ratios = []
+    for name, data_set in product(placed.NAMES, DATA_SETS):
+        found: dict[str, Any] = run("curves", name, data_set, module="emulation")
+        curves[name].append(found["curves"])
+        needed = {method: placed.Needed.of(curve) for method, curve in found["curves"].items()}
+        ratios.append(needed["emulate"].ratio_to(needed["PyVBMC"]))
+        row(name, data_set, *map(str, needed.values()), ratios[-1], found["error_of_fit"])
+    print(
+        f"\nTo stay under an error of {placed.TARGET}, the median ratio of runs is {np.median(ratios):.2g}."
+    )
+    placed.draw(curves)
+
+
 def series_likelihood() -> None:
     n = round(100_000 * SERIES_SCALE)
     head("sites", "θ / range", "RK-KOH: ms", "KOH: ms", "celerite2: ms", "RK-KOH / celerite2")
@@ -249,7 +274,19 @@ def series() -> None:
 
 
 if __name__ == "__main__":
-    whole = (mcmc, mcmc_300, noises, likelihood, kriging, growth, black_box, groups, series, parallel)
+    whole = (
+        mcmc,
+        mcmc_300,
+        noises,
+        likelihood,
+        kriging,
+        growth,
+        black_box,
+        groups,
+        series,
+        parallel,
+        emulation,
+    )
     of_series = (series_accuracy, series_likelihood, series_fit, series_sample)
     sections = {one.__name__: one for one in (*whole, *of_series)}
     if unknown := set(sys.argv[1:]) - set(sections):
