@@ -16,7 +16,7 @@ _PLAUSIBLE = (
 _RESERVE = 0.3  # of all the runs, which are kept to cover the posterior
 _LAST_RESERVE = 0.12  # the same, while no fit is good
 _RIVALS_SHARE = 0.3  # of all the runs, while a fit is good and its patch still needs runs
-_AMPLE = 0.05  # a patch's whitened error
+_AMPLE, _FAIR = 0.05, 0.5  # a patch's whitened error
 _PATIENCE = 3  # batches in which a search gains nothing
 _CONTENDS = 1.5  # times the least misfit
 _MOST_APPROACHES = 2
@@ -41,6 +41,7 @@ class Planner:
         self.rng = rng
         self.tracks = [Track(setting, setting.prior_points[:CLOUD])]
         self.spent_on_rivals = 0
+        self._looked = False  # whether the last batch looked beyond the known modes
         self._due = set(self.tracks)  # those that have had runs since their last update
         self._given_up: list[Array] = []  # where searches stalled
 
@@ -60,14 +61,20 @@ class Planner:
         closing = left <= (_RESERVE if good else _LAST_RESERVE) * self.n_runs
         self.update(evidence, hurry=closing and not self.modes)
         size, modes = min(batch, left), self.modes
-        covered = bool(modes) and max(track.error for track in modes) < _AMPLE
-        may_look = covered or not (closing or (good and self.spent_on_rivals >= _RIVALS_SHARE * self.n_runs))
+        error = max((track.error for track in modes), default=np.inf)
+        # Covering and looking take turns, so that the looking can be cut short where covering proves hard.
+        allowance = (_RIVALS_SHARE if error < _FAIR else _RIVALS_SHARE / 2) * self.n_runs
+        its_turn = error < _FAIR or not self._looked or not good
+        may_look = error < _AMPLE or (
+            its_turn and not (closing or (good and self.spent_on_rivals >= allowance))
+        )
         searches = [track for track in self.searches if may_look or self._leads(track, evidence)]
         # Beside a known mode, a search gets no more of a large batch than it can use in one step.
         share = min(size, max(2 * self.setting.dimensions, size // 2)) if modes else size
         orders = [Order.of(track, share) for track in searches[:1]]
         if may_look and modes and not searches:
             orders.append(self._looking_elsewhere(evidence, share, good))
+        self._looked = bool(modes and orders)
         self.spent_on_rivals += _total(orders) if modes and good else 0
         orders += self._covering(modes or searches, size - _total(orders))
         return orders

@@ -47,7 +47,7 @@ class GlobalMetropolis(Engine):
         if one_by_one or (problem.processes and not is_compilable(problem)):
             sites += _PYTHON_OVERHEAD
         affordable = int(np.clip(_AFFORDABLE_SITES / sites, _LEAST_AFFORDABLE, _MOST_AFFORDABLE))
-        self.repeatable = not screened and sites < CHEAP_SITES
+        self.repeatable = not (screened or problem.simulator.untransformed.placed) and sites < CHEAP_SITES
 
         def warm_up(bends: list[Bend]) -> WarmUp:
             target = Target(problem, response, charted, bends, settings.cores)
