@@ -139,7 +139,10 @@ def _check_sizes(problem: Problem, n_runs: int, batch: int | None) -> None:
         )
     if batch is not None:
         check_count("batch", batch)
-    size, most = int(problem.observed.sum()), MOST_SITES[Structure.NEVER]
+    first, *others = problem.outputs
+    structure = Structure.of(problem.processes.get(first.column), first.noise, problem.sites)
+    kept = structure is Structure.ALWAYS and not others  # as `Problem.structure` will find
+    size, most = int(problem.observed.sum()), MOST_SITES[structure if kept else Structure.NEVER]
     if size > most["fit"]:
         raise ValueError(
             f"With an emulator, fit() is limited to {most['fit']:,} sites in all outputs together, and the data have "

@@ -241,9 +241,12 @@ def _quickest(
     levels = values if values.size else [NO_LEVEL] * len(v)
     if problem.structure:
         with suppress(NoStructure):
-            threads = cores if len(block.stacked) > _THREADED_SITES else 1
+            threads = cores if len(block.stacked) > _THREADED_SITES and not problem.coupled else 1
             return _InTurn(
-                lambda m: StructuredBlock(problem, block, v[m], False, levels[m]), len(v), 1, threads
+                lambda m: StructuredBlock(problem, block, v[m], f_covariance(v[m]), False, levels[m]),
+                len(v),
+                1,
+                threads,
             )
     if is_compilable(problem):
         return _Compiled(problem, block, v, f_covariance, values, cores)

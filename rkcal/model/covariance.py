@@ -15,6 +15,7 @@ from rkcal.model.structured import NoStructure, StructuredCovariance
 from rkcal.simulators.interface import NO_COVARIANCE
 from rkcal.solvers import GeneralisedLeastSquares, Solver, factorise
 from rkcal.solvers.choice import MOST_DENSE
+from rkcal.solvers.updated import Updated
 
 _LOG_STEP = 1e-4  # of a central difference: long enough for a structure's own error not to matter
 
@@ -47,9 +48,9 @@ class BlockCovariance(ABC):
         f's `values` are for a noise that `uses_level`.
         """
         first = block.outputs[0]
-        if problem.structure and (v[first.indices.tau] or not first.noise.independent):
+        if problem.structure and (v[first.indices.tau] or f_covariance.size or not first.noise.independent):
             try:
-                return StructuredBlock(problem, block, v, integrate, values)
+                return StructuredBlock(problem, block, v, f_covariance, integrate, values)
             except NoStructure:
                 if len(block.stacked) > MOST_DENSE:
                     raise
@@ -127,16 +128,22 @@ class DenseBlock(BlockCovariance):
 
 
 class StructuredBlock(BlockCovariance):
-    """One output, through a structure. Raises `NoStructure`."""
+    """One output, through a structure. f's own error comes as its factor. Raises `NoStructure`."""
 
-    def __init__(self, problem: Problem, block: Block, v: Array, integrate: bool, values: Array) -> None:
+    def __init__(
+        self, problem: Problem, block: Block, v: Array, f_factor: Array, integrate: bool, values: Array
+    ) -> None:
         super().__init__(block, v, values)
         self.problem = problem
         (self.output,) = block.outputs
         self.covariance = self._anew(v)
         discrepancy = self.covariance.discrepancy
         self.discrepancies = {} if discrepancy is None else {self.output.column: discrepancy}
-        self._use(self.covariance.solver(), integrate)
+        self._of_f = f_factor[:, block.stacked].T if f_factor.size else f_factor
+        self._use(self._solver(self.covariance), integrate)
+
+    def _solver(self, covariance: StructuredCovariance) -> Solver:
+        return Updated(covariance.solver(), self._of_f) if self._of_f.size else covariance.solver()
 
     def _anew(self, v: Array) -> StructuredCovariance:
         problem, indices = self.problem, self.output.indices
@@ -151,15 +158,23 @@ class StructuredBlock(BlockCovariance):
         if noise.independent:
             diagonal_bar = self.solver.gradient(left, right)
             v_bar[indices.noise] += noise.pullback(self.v[indices.noise], diagonal_bar)
-            # To scale τ² is to scale all of C, and then to scale the noise back.
-            of_all = (self.covariance.quadratic(left, right) - len(left)) / 2
-            v_bar[indices.tau] += 2 * (of_all - diagonal_bar @ self.noises[0].variances) / self.v[indices.tau]
+            if (
+                self.discrepancies
+            ):  # to scale τ² is to scale all but f's error, and then to scale the noise back
+                of_f = self.solver.freedom if isinstance(self.solver, Updated) else 0.0
+                of_all = (self.covariance.quadratic(left, right) - len(left) + of_f) / 2
+                v_bar[indices.tau] += (
+                    2 * (of_all - diagonal_bar @ self.noises[0].variances) / self.v[indices.tau]
+                )
         else:
             differenced += [indices.tau, *indices.noise]
+
+        def potential(covariance: StructuredCovariance) -> float:
+            """The function whose gradient in C is that of `Solver.gradient`."""
+            return (covariance.quadratic(left, right) - self._solver(covariance).log_determinant) / 2
+
         for index in np.intersect1d(differenced, self.problem.layout.hyper).astype(int):
-            above, below = (
-                self._moved(index, step).potential(left, right) for step in (_LOG_STEP, -_LOG_STEP)
-            )
+            above, below = (potential(self._moved(index, step)) for step in (_LOG_STEP, -_LOG_STEP))
             v_bar[index] += (above - below) / (2 * _LOG_STEP * self.v[index])
 
     def _moved(self, index: int, log_step: float) -> StructuredCovariance:

@@ -221,15 +221,21 @@ class Problem:
     @cached_property
     def structure(self) -> Structure:
         """That which all the outputs have, if there are enough sites for it to matter."""
-        if self.coupled or self.matrix_size <= FEW_SITES:
+        if self.matrix_size <= FEW_SITES:
             return Structure.NEVER
-        return min(
+        found = min(
             Structure.of(self.processes.get(one.column), one.noise, self.sites) for one in self.outputs
         )
+        if not self.coupled:
+            return found
+        of_low_rank = self.simulator.untransformed.placed and len(self.outputs) == 1
+        return found if of_low_rank and found is Structure.ALWAYS else Structure.NEVER
 
     @property
     def extends_cheaply(self) -> bool:
         """Whether predictions need no matrix between the sites and the new rows."""
+        if self.simulator.uncertain:
+            return False
         always = self.structure is Structure.ALWAYS
         return not self.processes or (always and all(map(is_extensible, self.processes.values())))
 
@@ -272,7 +278,12 @@ class Problem:
         return self.response.values(v[self.layout.eta])
 
     def f_covariance(self, v: Array) -> Array:
-        """The covariance of f's own error, plus the noise's between outputs. Its size is 0 unless `coupled`."""
+        """The covariance of f's own error, plus the noise's between outputs. Its size is 0 unless `coupled`.
+
+        Where there is a `structure`, it is not the matrix but its factor B, of BᵀB.
+        """
+        if self.structure and self.coupled:
+            return self.response.error_factor(v[self.layout.eta])
         own, between = self.response.covariance(v[self.layout.eta]), self.between_outputs
         return own + between if own.size and between.size else max(own, between, key=np.size)
 

@@ -12,6 +12,7 @@ from rkcal.core.sites import Sites
 from rkcal.model.discrepancy import Discrepancy, Process, Scaling
 from rkcal.model.noise.interface import Noise, NoiseCovariance
 from rkcal.solvers import Solver
+from rkcal.solvers.banded import Banded
 from rkcal.solvers.choice import cheapest_correlation, is_always_structured, may_be_structured
 from rkcal.solvers.reordered import in_order
 from rkcal.solvers.state_space import Autoregression, StateSpace
@@ -72,7 +73,7 @@ class StructuredDiscrepancy(Discrepancy):
 
 @dataclass(frozen=True, eq=False)
 class StructuredCovariance:
-    """C = τ²K + the noise's covariance. Without a discrepancy, that noise must be an `Autoregression`."""
+    """C = τ²K + the noise's covariance."""
 
     discrepancy: StructuredDiscrepancy | None
     tau: float
@@ -90,14 +91,16 @@ class StructuredCovariance:
         """That of the values in `matrix`: by time, or at least by site."""
         if isinstance(self.noise, Autoregression):
             return self.noise.order
-        assert self.discrepancy is not None
+        if self.discrepancy is None:
+            return np.arange(len(self.noise))
         return np.argsort(self.discrepancy.process.site_of_value, kind="stable")
 
     @cached_property
     def matrix(self) -> Structured:
         discrepancy, every = self.discrepancy, np.arange(len(self.order))
         if discrepancy is None:
-            assert isinstance(self.noise, Autoregression)
+            if not isinstance(self.noise, Autoregression):
+                return Banded(self.noise[:, None])
             return StateSpace.autoregressive(np.full(len(every), self.noise.sigma), np.exp(-self.noise.steps))
         process, R = discrepancy.process, discrepancy.R
         sites = process.site_of_value[self.order]
@@ -138,10 +141,6 @@ class StructuredCovariance:
     def quadratic(self, left: Array, right: Array) -> float:
         """tr(leftᵀ C right)."""
         return float(np.sum(left[self.order] * (self.matrix @ right[self.order])))
-
-    def potential(self, left: Array, right: Array) -> float:
-        """The function whose gradient in C is that of `Solver.gradient`."""
-        return (self.quadratic(left, right) - self.matrix.solver().log_determinant) / 2
 
 
 def is_extensible(process: Process) -> bool:

@@ -22,8 +22,11 @@ class EmulatorError(NamedTuple):
     wobble: float  # the sd of the error that it puts into the log likelihood
 
     def line(self) -> str:
-        share = f"{self.share:.0%}" if self.share >= 0.01 else "under 1%"
-        return f"The emulator's own error is {share} of the variance of {self.parameter}, and no more of any other η's."
+        if self.share < 0.01:
+            return "The emulator's own error is under 1% of the variance of every η."
+        return (
+            f"The emulator's own error is up to {self.share:.0%} of the variance of η, in {self.parameter}."
+        )
 
 
 def emulator_error(posterior: Posterior) -> EmulatorError | None:
@@ -44,17 +47,17 @@ def emulator_error(posterior: Posterior) -> EmulatorError | None:
         whitener = Whitener(problem, v, problem.between_outputs, values=values)
         slopes = response.jacobian(v[layout.eta], values, Differences.untuned(priors))
         J = whitener(np.hstack([slopes, problem.trend_slopes(problem.basis, layout.searched_beta)]))
-        of_error = whitener(whitener(response.covariance(v[layout.eta])).T)
+        errors = whitener(response.error_factor(v[layout.eta]).T)
         inverse = np.linalg.pinv(
             J.T @ J + np.diag(problem.priors.sd[layout.searched] ** -2.0), hermitian=True
         )
-        moved = np.diagonal(inverse @ J.T @ of_error @ J @ inverse)
+        moved = np.sum((inverse @ J.T @ errors) ** 2, axis=1)
         shares.append((moved / (moved + inverse.diagonal()))[: len(layout.free_eta)])
         residual = whitener(problem.residual(v, values))
-        wobbles.append(residual @ of_error @ residual)
+        wobbles.append(np.sum((residual @ errors) ** 2))
     share = np.mean(shares, axis=0)
     worst = problem.parameters.names[layout.free_eta[share.argmax()]]
-    return EmulatorError(float(share.max()), worst, float(np.sqrt(max(np.mean(wobbles), 0))))
+    return EmulatorError(float(share.max()), worst, float(np.sqrt(np.mean(wobbles))))
 
 
 def doubts_about_emulator(posterior: Posterior) -> list[str]:

@@ -270,7 +270,10 @@ class Predictor:
 
     def _extension(self, covariance: BlockCovariance) -> Extension | None:
         """The quick way to the new rows, if the discrepancy is wanted and has a structure."""
-        if self.with_discrepancy and covariance.discrepancies and isinstance(covariance, StructuredBlock):
+        alone = (
+            self.with_discrepancy and not self.problem.coupled
+        )  # an emulator's error needs the general way
+        if alone and covariance.discrepancies and isinstance(covariance, StructuredBlock):
             with suppress(NoStructure):
                 return Extension(covariance.covariance, self.problem.sites.scaled(self.rows))
         return None

@@ -84,6 +84,10 @@ class Response(ABC):
         """The covariance of f's own error in the stacked values."""
         return NO_COVARIANCE
 
+    def error_factor(self, eta: Array) -> Array:
+        """B, with few rows, whose BᵀB is that covariance. Only a `placed` simulator has one."""
+        raise NotImplementedError
+
     def jacobian(self, eta: Array, values: Array, differences: Differences) -> Array:
         """∂f/∂η, with a column for each free η. `values` is f at `eta`."""
         if self.dependence is None:

@@ -163,8 +163,11 @@ class PlacedResponse(DifferentiableResponse):
         values = self.values_at_each(eta[None], len(self._columns))[0]
         return None if np.isnan(values).all() else values
 
+    def error_factor(self, eta: Array) -> Array:
+        return self._simulator.factor(eta, self._columns)
+
     def covariance(self, eta: Array) -> Array:
-        factor = self._simulator.factor(eta, self._columns)
+        factor = self.error_factor(eta)
         return factor.T @ factor
 
     def _slopes(self, eta: Array) -> Array:

@@ -142,6 +142,10 @@ class _TransformedResponse(Response):
         slopes = self.simulator.slopes(self.inner.values_at_each(eta[None], len(covariance))[0])
         return covariance * np.outer(slopes, slopes)
 
+    def error_factor(self, eta: Array) -> Array:
+        factor = self.inner.error_factor(eta)
+        return factor * self.simulator.slopes(self.inner.values_at_each(eta[None], factor.shape[1])[0])
+
     def jacobian(self, eta: Array, values: Array, differences: Differences) -> Array:
         if not self.simulator.uncertain:
             return super().jacobian(eta, values, differences)

@@ -14,6 +14,7 @@ from rkcal.solvers.low_rank import LowRank
 from rkcal.solvers.reordered import Reordered
 from rkcal.solvers.state_space import MATERN, StateSpace
 from rkcal.solvers.structured import TOLERANCE
+from rkcal.solvers.updated import Updated
 from rkcal.solvers.weights import structured_c_hat
 
 NUGGET = 1e-6
@@ -122,3 +123,15 @@ def test_the_choice_follows_theta(kernel, inputs, theta, expected):
     assert (
         type(cheapest_correlation(get_kernel(kernel), points[np.argsort(points[:, 0])] / theta)) is expected
     )
+
+
+def test_a_low_rank_update_is_the_dense_sum():
+    t, rng = np.linspace(0, 5, 30), np.random.default_rng(0)
+    U, y = rng.normal(size=(30, 3)) @ rng.normal(size=(3, 4)), rng.normal(size=(30, 2))
+    C = dense.correlation(t, t, 1, "exponential") + U @ U.T
+    solver = Updated(StateSpace.matern("exponential", t).solver(), U)
+    assert solver.log_determinant == pytest.approx(np.linalg.slogdet(C)[1])
+    assert_allclose(solver.inverse_diagonal(), np.linalg.inv(C).diagonal())
+    for vectors in (y, y[:, 0]):
+        assert_allclose(solver.solve(vectors), np.linalg.solve(C, vectors))
+        assert_allclose(solver.colour(solver.whiten(vectors)), vectors)
