@@ -311,7 +311,7 @@ class Calibration:
         x
             Further rows, at which predictions will be wanted.
         batch
-            Runs at a time. By default one for each free parameter or each worker, whichever is more.
+            Runs at a time. By default one for each free parameter or each worker, but at least 2 and a fortieth of all.
         executor
             Any `concurrent.futures.Executor` or a Dask `Client`. By default the runs are made here, in turn.
         store

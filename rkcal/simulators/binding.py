@@ -79,7 +79,8 @@ def restore_simulator(
         fitted = FittedEmulator.restore(state["emulator"])
         return EmulatedSimulator.bind(fitted, parameters, x, y, sites, quiet=True)
     if f is not None and isinstance(f, AbstractEmulator) != (kind == "emulator"):
-        raise ValueError(f"f must be the {kind} that this result was calibrated with.")
+        advice = " It is stored in the file, so leave f out." if state["emulator"] else ""
+        raise ValueError(f"f must be the {kind} that this result was calibrated with.{advice}")
     if isinstance(f, AbstractEmulator):
         return f._bind(parameters, x, y, sites, quiet=True)
     function_type = SymbolicFunction if state["symbolic"] else Function

@@ -165,7 +165,8 @@ class Emulator(AbstractEmulator):
             warn(
                 f"The emulator is poor for {listing(poor.index)}: it explains as little as {poor['r2'].min():.0%} of "
                 f"the variance, and its 95% intervals cover as little as {poor['coverage'].min():.0%}. Add runs, or "
-                "try kriging=RationalKriging(kernel='matern52'), with sigma=None if the simulator is noisy."
+                "try kriging=RationalKriging(kernel='matern52'), with sigma=None if the simulator is noisy. Where a "
+                "prior spans decades, make the logarithm the parameter."
             )
         return table
 

@@ -120,6 +120,7 @@ def locate(known: Array, rows: Array) -> Index:
     if len(unknown):
         raise ValueError(
             f"The emulator knows only the rows of x that its runs covered, which leaves out {len(unknown)} of these, "
-            f"such as {unknown[0].tolist()}. Give from_simulator every row where you have data or want predictions."
+            f"such as {unknown[0].tolist()}. Give from_simulator, or emulate(x=...), every row where you have data or "
+            "want predictions."
         )
     return nearest

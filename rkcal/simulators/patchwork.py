@@ -100,6 +100,11 @@ class Patchwork:
         slopes = by_output([named_transform(name).slope for name in self.transforms], means)
         return np.where(self.transformed, 1 / np.maximum(slopes, 1e-130), 1)
 
+    @property
+    def near(self) -> Mask:
+        """Which of the runs that worked lie near a mode."""
+        return np.max([one.patch.relevance for one in self.pieces[:-1]], axis=0) > _RELEVANT
+
     def leave_one_out(self) -> LeaveOneOut:
         """Of the runs near the modes, each by the piece to which it is most relevant."""
         relevance = np.array([one.patch.relevance for one in self.pieces[:-1]])
@@ -110,7 +115,7 @@ class Patchwork:
             sd[own] = np.outer(
                 patch.held_out_variances[own] ** 0.5, np.linalg.norm(self.error_factors[number], axis=0)
             )
-        near, shape = relevance.max(axis=0) > _RELEVANT, (len(self.values), len(self.domain.outputs), -1)
+        near, shape = self.near, (len(self.values), len(self.domain.outputs), -1)
         mean = self.untransformed(mean)
         arrays = [
             one.reshape(shape)[near]

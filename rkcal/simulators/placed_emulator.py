@@ -27,6 +27,7 @@ class PlacedEmulator(Emulator):
 
         `error` is how far it was from its prediction before it was made, and `expected_error` how far the emulator
         then expected. Both are lengths over all the data, in units of the noise and the discrepancy together.
+        They matter only for the runs that are `near` the posterior, since the others looked for further modes.
         """
         return history_table(self._patchwork)
 
@@ -72,4 +73,6 @@ def history_table(patchwork: Patchwork) -> pd.DataFrame:
     etas, *others = patchwork.history
     parameters = pd.DataFrame(etas, columns=[patchwork.domain.parameters[j] for j in patchwork.free])
     record = pd.DataFrame(dict(zip(patchwork.history._fields[1:], others, strict=True)))
-    return pd.concat([parameters, record], axis=1).rename_axis("run")
+    near = ~patchwork.history.failed
+    near[near] = patchwork.near
+    return pd.concat([parameters, record.assign(near=near)], axis=1).rename_axis("run")

@@ -199,7 +199,7 @@ def require_enough(runs: list[Run], store: Store | None) -> None:
     """Raise if failures have left too few runs to emulate."""
     worked = sum(not run.error for run in runs)
     if worked < min(FEWEST_RUNS, len(runs)):
-        advice = "That leaves too few to emulate. Mend f, or narrow eta's priors."
+        advice = "That leaves too few to emulate. Mend f, or narrow eta's priors, or allow more runs."
         raise ValueError(_failures(runs, store) + advice)
 
 

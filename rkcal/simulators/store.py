@@ -76,7 +76,9 @@ class Store:
             raise self._refusal(f"has the newer format version {header['version']}; upgrade rkcal")
         for name, value in json.loads(json.dumps(purpose)).items():
             if not _same(made_for.get(name), value):
-                raise self._refusal(f"was made for other {name}, which its {path.name} lists")
+                raise self._refusal(
+                    f"was made for other {name}, which its {path.name} lists. Give the same again"
+                )
         return number
 
     def _refusal(self, reason: str) -> ValueError:

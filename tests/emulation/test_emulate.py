@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose
 from problems import QUIET
 
 import rkcal
+from rkcal.inference.least_squares import LeastSquaresProblem
+from rkcal.inference.marginal import MarginalObjective
+from rkcal.model.covariance import DenseBlock, StructuredBlock
 from rkcal.results.emulator_error import emulator_error
 
 T = np.linspace(0.2, 4, 15)
@@ -55,7 +58,7 @@ def test_it_predicts_at_the_rows_that_were_added(emulator):
 
 def test_each_batch_was_predicted_before_it_was_run(emulator):
     runs = emulator.runs
-    assert list(runs) == ["a", "k", "batch", "failed", "error", "expected_error"]
+    assert list(runs) == ["a", "k", "batch", "failed", "error", "expected_error", "near"]
     assert len(runs) == 30 and runs["error"].isna().equals(runs["batch"] == 0)
     assert 0.2 < (runs["error"] / runs["expected_error"]).median() < 5
     assert emulator.loo()["r2"].item() > 0.99
@@ -211,3 +214,53 @@ def test_a_parameter_that_was_fixed_stays_so():
     model = model_of(**PAIRS["one parameter"])
     with pytest.raises(ValueError, match="all have a = 3"):
         model.replace(f=model.emulate(10, **QUIET), eta=PRIORS)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"discrepancy": "rational", "transform": "sqrt"},
+        {"discrepancy": "stationary", "noise": "correlated"},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::rkcal.CalibrationWarning")
+def test_on_many_sites_its_error_joins_the_structure(rough_emulator, options, monkeypatch):
+    def work(kind):
+        model = model_of(rough_emulator, y=TRUE + (Y - TRUE) / 10, **options)
+        result, problem = model.fit(), model._problem
+        assert type(result._posterior.whitener.blocks[0]) is kind
+        v = np.concatenate([rough_emulator._patchwork.pieces[0].starts[0], problem.start[2:] / 10])
+        fitting = LeastSquaresProblem(problem)
+        value, slope = MarginalObjective(fitting, problem, fitting.at(v), True)(
+            np.log(v[problem.layout.hyper])
+        )
+        return np.append(value, slope), result.predict(T[:3])["sd"]
+
+    expected = work(DenseBlock)
+    monkeypatch.setattr("rkcal.model.problem.FEW_SITES", 0)
+    found = work(StructuredBlock)
+    assert_allclose(found[0], expected[0], atol=1e-4)
+    assert_allclose(found[1], expected[1], rtol=0.02)  # the two searches stop at different tolerances
+
+
+@pytest.fixture(scope="module")
+def rough_emulator():
+    with pytest.warns(rkcal.CalibrationWarning, match="too few"):
+        return model_of(sigma=0.003, y=TRUE + (Y - TRUE) / 10).emulate(6, **QUIET)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore::scipy.integrate.ODEintWarning", "ignore:.*(autocorrelated|runs of f failed)"
+)
+def test_lynx_and_hare(shared):
+    """The means are those of Carpenter's (2018) model in posteriordb."""
+    from examples.benchmarks.simulators import CASES
+
+    case, data = CASES["lynx and hare"], pd.read_csv(shared / "data" / "lynx_hare.csv")
+    model = rkcal.Calibration(
+        case.f, case.x, data[["hare", "lynx"]], case.priors, discrepancy=None, **case.options
+    )
+    found = model.replace(f=model.emulate(120, **QUIET)).sample(**QUIET).summary().iloc[:6]
+    assert_allclose((found["mean"] - case.truth) / found["sd"], 0, atol=0.3)

@@ -93,7 +93,7 @@ def test_a_slow_f_is_announced_before_the_work(monkeypatch):
     slow = replace(model._problem.simulator.function, seconds=1.0)
     model._problem = replace(model._problem, simulator=replace(model._problem.simulator, function=slow))
     monkeypatch.setattr("rkcal.inference.budget.time.perf_counter", lambda: next(ticks))
-    with pytest.raises(rkcal.CalibrationWarning, match=r"about 139 minutes.*Emulator\.from_simulator"):
+    with pytest.raises(rkcal.CalibrationWarning, match=r"about 139 minutes.*model.emulate"):
         model.sample(**QUIET)
     assert f.calls < 5
 
