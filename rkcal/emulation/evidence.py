@@ -16,7 +16,8 @@ from rkcal.model.covariance import Whitener
 from rkcal.model.problem import Problem
 
 _PRIOR_POINTS = 512
-_GOOD_FIT = 0.5  # a misfit, as a share of the data's own variation
+_GOOD_FIT = 0.5**0.5  # a misfit, as a share of the data's own variation: f explains half of their variance
+_NEAR_NOISE = 2  # times the misfit that a given σ leaves, which is good too
 _HOPE = 0.25  # of the least misfit so far: what a search takes the noise to give
 _FEW_POINTS = 64  # that stand for the prior's scale
 
@@ -60,7 +61,7 @@ class Setting:
         self.noise_floor = float(problem.observed.sum() ** 0.5) if given else 0.0
 
     def is_good(self, misfit: float) -> bool:
-        return misfit < max(_GOOD_FIT * self.variation, self.noise_floor / _GOOD_FIT)
+        return misfit < max(_GOOD_FIT * self.variation, _NEAR_NOISE * self.noise_floor)
 
     def hoped_for(self, misfit: float) -> float:
         return max(_HOPE * min(misfit, self.variation or np.inf), self.noise_floor)

@@ -14,7 +14,7 @@ _PLAUSIBLE = (
     16  # in −2 log mass, above the best mode's: a share of 1 in 3,000, and more than a tangent's error
 )
 _RESERVE = 0.3  # of all the runs, which are kept to cover the posterior
-_LAST_RESERVE = 0.12  # the same, while no fit is good
+_LAST_RESERVE = 0.2  # the same, while no fit is good
 _RIVALS_SHARE = 0.3  # of all the runs, while a fit is good and its patch still needs runs
 _AMPLE, _FAIR = 0.05, 0.5  # a patch's whitened error
 _PATIENCE = 3  # batches in which a search gains nothing
@@ -118,11 +118,10 @@ class Planner:
 
     def _merge(self, track: Track, evidence: Evidence) -> None:
         """Of two tracks in one place, the better stays."""
-        for other in self.modes:
-            if other is not track and other.holds(track.centre) and not track.is_parted_from(other, evidence):
-                kept, dropped = (
-                    (track, other) if track.objective < other.objective - _PLAUSIBLE else (other, track)
-                )
+        for other in self.tracks:
+            if other is not track and other.located and track.is_one_with(other, evidence):
+                better = track.located and track.objective < other.objective
+                kept, dropped = (track, other) if better else (other, track)
                 kept.misfit = min(kept.misfit, dropped.misfit)
                 self.tracks.remove(dropped)
                 return

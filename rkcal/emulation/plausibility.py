@@ -11,6 +11,7 @@ from rkcal.simulators.patch import Patch
 _MOST_VALUES = 200  # of the data that a search for the optimum looks at
 # Few runs understate the error in most directions, so a search moves this share of Σ to its diagonal.
 _SHRINKAGE = 0.1
+_UNEXPLAINED = 3  # sds of a whitened residual
 
 
 class Assessed(NamedTuple):
@@ -19,7 +20,7 @@ class Assessed(NamedTuple):
     log_likelihood: Array
     variance: Array  # v(η)
     misfit: Array  # the length of the predicted whitened residual
-    error: Array  # the expected length of that prediction's error
+    error: Array  # the expected length of that prediction's error, as far as it matters
 
 
 class _Axes(NamedTuple):
@@ -41,10 +42,11 @@ class _Axes(NamedTuple):
 class Plausibility:
     """Points take the `axes` in turn. The whitened residuals have the sd `noise`."""
 
-    def __init__(self, patch: Patch, axes: Sequence[_Axes], noise: float) -> None:
+    def __init__(self, patch: Patch, axes: Sequence[_Axes], noise: float, of_posterior: bool = False) -> None:
         self.patch = patch
         self.axes = axes
         self.noise = noise
+        self.of_posterior = of_posterior
 
     @classmethod
     def for_search(cls, patch: Patch, white: Array, hoped_misfit: float) -> "Plausibility":
@@ -61,7 +63,7 @@ class Plausibility:
     def for_posterior(cls, patch: Patch, whites: Sequence[Array]) -> "Plausibility":
         """With the runs' whitened residuals at each of some draws of the hyperparameters."""
         spanned = (one if one.shape[1] <= len(one) else np.linalg.qr(one.T, mode="r").T for one in whites)
-        return cls(patch, [_Axes.of(patch, one, 0.0) for one in spanned], 1.0)
+        return cls(patch, [_Axes.of(patch, one, 0.0) for one in spanned], 1.0, of_posterior=True)
 
     def __call__(self, etas: Array, variance: float | None = None) -> Assessed:
         """With one `variance` in place of each point's own, if it is given, so that ignorance is no attraction."""
@@ -73,5 +75,8 @@ class Plausibility:
             squares = (features[own] @ coefficients) ** 2
             total = self.noise**2 + (variances[own, None] if variance is None else variance) * sizes
             log_likelihood[own] = -np.sum(squares / total + np.log(total), axis=1) / 2
-            misfit[own], error[own] = np.sqrt(squares.sum(axis=1)), np.sqrt(variances[own] * sizes.sum())
+            # An error changes the likelihood most along a residual that the model cannot explain.
+            leverage = np.maximum(squares / _UNEXPLAINED**2, 1) if self.of_posterior else 1
+            misfit[own] = np.sqrt(squares.sum(axis=1))
+            error[own] = np.sqrt(variances[own] * np.sum(sizes * leverage, axis=-1))
         return Assessed(np.fmax(log_likelihood, -np.inf), variances, misfit, error)

@@ -19,10 +19,11 @@ _WALL = 10  # the fall of the log density beyond that, for the square of each fa
 _BARRED = 1e4  # its fall where f is likely to fail, or where another track is nearer
 # The optimum is located once the patch's error there is this share of its misfit. A poor fit needs more proof.
 _ERROR_SHARE, _ERROR_SHARE_IF_POOR = 0.5, 0.12
-_EXCESS = 1.4  # and once the best run's misfit is within this factor of it
+# The best run must be near it too: within this factor of its misfit, and within so much χ² for each η.
+_EXCESS, _EXCESS_CHI_SQUARED = 1.4, 10
 _REAL_GAIN = 0.85  # of the misfit, or of the patch's error
 _APPROACH = 0.65  # of the distance to another track; a search can at most halve it in a batch
-_PATH_POINTS, _PASS = 12, 1.1  # a pass has this many times the misfit of both ends
+_PATH_POINTS, _LOW_PASS = 12, 1.1  # the second is the misfit at a pass, over that at the worse end
 _FAR_BETTER, _DOUBT = (
     0.6,
     1.5,
@@ -104,8 +105,9 @@ class Track:
         )
         if error < _REAL_GAIN * self._least_error:
             self.stalls, self._least_error = 0, error
+        excess = min(_EXCESS, (1 + _EXCESS_CHI_SQUARED * setting.dimensions / evidence.white.shape[1]) ** 0.5)
         share = _ERROR_SHARE if setting.is_good(self.misfit) else _ERROR_SHARE_IF_POOR
-        return bool(error < share * expected and self.misfit < _EXCESS * expected and not self.approaches)
+        return bool(error < share * expected and self.misfit < excess * expected and not self.approaches)
 
     def spread(self, evidence: Evidence, others: Array, rng: np.random.Generator) -> None:
         """Move over the model's own posterior."""
@@ -142,8 +144,9 @@ class Track:
         setting, space, groups = self.setting, self.setting.space, len(plausibility.axes)
         centres = setting.scaled(np.vstack([self.centre, others]))
         farthest = _REACH * self.patch.typical_variance
-        # A search is drawn to where the patch knows least only until it has a good fit, or gains no more by that.
-        explores = self.located or not (setting.is_good(self.misfit) or self.stalls)
+        # Where the patch knows least, its error would excuse any misfit. That is a useful lure only for a search that
+        # has no good fit yet and is still gaining.
+        explores = not (self.located or setting.is_good(self.misfit) or self.stalls)
         common = None if explores else float(np.median(self.patch.variances(self.cloud)))
 
         def log_density(u: Array) -> Array:
@@ -177,8 +180,9 @@ class Track:
         offsets = cloud - point
         return bool(np.sum(offsets @ white * offsets, axis=1).min() < self.setting.dimensions)
 
-    def is_parted_from(self, other: "Track", evidence: Evidence) -> bool:
-        """Whether the misfit rises on the straight way between their centres."""
+    def is_one_with(self, other: "Track", evidence: Evidence) -> bool:
+        """Whether no pass parts their centres. A low one does not count if its centre is in the other's cloud."""
         path = np.linspace(self.centre, other.centre, _PATH_POINTS)
         misfits = np.linalg.norm(self.patch.features(path) @ self.patch.coefficients(evidence.white), axis=1)
-        return bool(misfits.max() > _PASS * misfits[[0, -1]].max())
+        rise = misfits.max() / misfits[[0, -1]].max()
+        return bool((self.located and rise <= 1) or (rise <= _LOW_PASS and other.holds(self.centre)))
