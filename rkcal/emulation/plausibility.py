@@ -8,7 +8,7 @@ import numpy as np
 from rkcal.core import Array
 from rkcal.simulators.patch import Patch
 
-_MOST_VALUES = 200  # of the data that a search for the optimum looks at
+_MOST_VALUES = 200  # up to which a search keeps each as a direction of its own
 # Few runs understate the error in most directions, so a search moves this share of Σ to its diagonal.
 _SHRINKAGE = 0.1
 _UNEXPLAINED = 3  # sds of a whitened residual
@@ -31,12 +31,13 @@ class _Axes(NamedTuple):
 
     @classmethod
     def of(cls, patch: Patch, white: Array, shrinkage: float) -> "_Axes":
-        factor = patch.error_factor(white)
-        covariance = factor.T @ factor
-        sizes, axes = np.linalg.eigh(
-            (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
-        )
-        return cls(patch.coefficients(white @ axes), np.maximum(sizes, 0))
+        """All predicted residuals lie in the span of the runs' own, which is quicker if there are many values."""
+        factor, size = patch.error_factor(white), white.shape[1]
+        whole = size <= (_MOST_VALUES if shrinkage else len(white))
+        basis = np.eye(size) if whole else np.linalg.qr(white.T)[0]
+        spanned, diagonal = factor @ basis, basis.T * np.sum(factor**2, axis=0) @ basis
+        sizes, axes = np.linalg.eigh((1 - shrinkage) * spanned.T @ spanned + shrinkage * diagonal)
+        return cls(patch.coefficients(white @ basis @ axes), np.maximum(sizes, 0))
 
 
 class Plausibility:
@@ -51,10 +52,6 @@ class Plausibility:
     @classmethod
     def for_search(cls, patch: Patch, white: Array, hoped_misfit: float) -> "Plausibility":
         """Least squares, in which the values that the patch predicts best count most, as in history matching."""
-        size = white.shape[1]
-        if size > _MOST_VALUES:
-            kept = np.random.default_rng(0).choice(size, _MOST_VALUES, replace=False)
-            white = white[:, kept] * (size / _MOST_VALUES) ** 0.5
         return cls(
             patch, [_Axes.of(patch, white, _SHRINKAGE)], max(hoped_misfit, 1e-100) / white.shape[1] ** 0.5
         )
@@ -62,8 +59,7 @@ class Plausibility:
     @classmethod
     def for_posterior(cls, patch: Patch, whites: Sequence[Array]) -> "Plausibility":
         """With the runs' whitened residuals at each of some draws of the hyperparameters."""
-        spanned = (one if one.shape[1] <= len(one) else np.linalg.qr(one.T, mode="r").T for one in whites)
-        return cls(patch, [_Axes.of(patch, one, 0.0) for one in spanned], 1.0, of_posterior=True)
+        return cls(patch, [_Axes.of(patch, one, 0.0) for one in whites], 1.0, of_posterior=True)
 
     def __call__(self, etas: Array, variance: float | None = None) -> Assessed:
         """With one `variance` in place of each point's own, if it is given, so that ignorance is no attraction."""
