@@ -105,6 +105,10 @@ class Track:
         )
         if error < _REAL_GAIN * self._least_error:
             self.stalls, self._least_error = 0, error
+        if not setting.is_good(min(expected, self.misfit) - error) and np.isfinite(self.misfit):
+            return (
+                not self.approaches
+            )  # no good fit lies here, so the runs are better spent on looking elsewhere first
         excess = min(_EXCESS, (1 + _EXCESS_CHI_SQUARED * setting.dimensions / evidence.white.shape[1]) ** 0.5)
         share = _ERROR_SHARE if setting.is_good(self.misfit) else _ERROR_SHARE_IF_POOR
         return bool(error < share * expected and self.misfit < excess * expected and not self.approaches)

@@ -101,6 +101,7 @@ def test_a_large_offset_points_to_a_trend():
     assert model.replace(trend="constant").fit().summary().loc["mu", "mean"] == pytest.approx(300, abs=1)
 
 
+@pytest.mark.slow
 def test_eight_hundred_clustered_points():
     rng = np.random.default_rng(0)
     x = rng.random((8, 2))[rng.integers(8, size=800)] + 1e-3 * rng.standard_normal((800, 2))

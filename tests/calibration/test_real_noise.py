@@ -18,6 +18,7 @@ def relative_errors(seed, unit=1.0):
     return rkcal.Calibration(problems.decay, T, y, {"a": (unit, 200 * unit), "k": (0.05, 3)})
 
 
+@pytest.mark.slow
 def test_on_logs_the_interval_covers_the_truth():
     with problems.unchecked():
         rows = [

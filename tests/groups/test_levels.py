@@ -112,7 +112,9 @@ def test_the_bent_chart_is_a_change_of_variables():
     assert states.log_density[0] - plain.log_density[0] == pytest.approx(log_jacobian, abs=1e-4)
 
 
-@pytest.mark.parametrize(("rows", "sigma"), [(2, 1.5), (30, 0.02)], ids=["few data", "many data"])
+@pytest.mark.parametrize(
+    ("rows", "sigma"), [(2, 1.5), problems.slow(30, 0.02)], ids=["few data", "many data"]
+)
 def test_there_is_no_funnel(rows, sigma):
     x, y, members = lines(8, rows, sigma=sigma)
     model = rkcal.Calibration(
@@ -136,6 +138,7 @@ def test_there_is_no_funnel(rows, sigma):
     assert model.fit(progressbar=False).summary().loc["spread[b]", "mean"] == pytest.approx(best, rel=0.03)
 
 
+@pytest.mark.slow
 def test_parameters_on_two_columns_have_the_closed_form():
     x, y, rigs = lines(3, 8)
     day = np.arange(24) % 4
