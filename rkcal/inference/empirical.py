@@ -42,7 +42,7 @@ _GAIN_SMOOTH, _GAIN_NOISY = 1e-9, 1e-3  # the least that is worth another round
 _BARRIER = 1e10  # stands for an infinite objective, which L-BFGS-B cannot take
 _OPTIONS = {"ftol": 1e-10, "gtol": 1e-5, "maxiter": 200, "maxls": 12}
 # A structure's gradient is from differences, so it is followed only to a small fraction of a posterior sd.
-_STRUCTURED_OPTIONS = _OPTIONS | {"gtol": 0.02, "maxls": 6}
+_STRUCTURED_SLOPE, _STRUCTURED_TRIALS = 0.05, 6
 
 
 class Objective(Protocol):
@@ -204,21 +204,28 @@ class EmpiricalBayes:
         if not np.isfinite(baseline):
             baseline = 0.0
 
-        def scaled_objective(scaled: Array) -> tuple[float, Array]:
-            value, gradient = objective(scaled / steepness)
-            return value - baseline if np.isfinite(value) else _BARRIER, gradient / steepness
+        def descend(start: Array) -> tuple[Array, float]:
+            options, unit = _OPTIONS, 1.0
+            if self.problem.structure:
+                # The first trial step is the gradient itself, which on many sites would go to a corner of the limits.
+                unit = max(float(np.linalg.norm(objective(start)[1] / steepness)), 1.0)
+                options = _OPTIONS | {"gtol": _STRUCTURED_SLOPE / unit, "maxls": _STRUCTURED_TRIALS}
 
-        bounds = limits * steepness[:, None]
-        runs = [
-            minimize(
+            def scaled_objective(scaled: Array) -> tuple[float, Array]:
+                value, gradient = objective(scaled / steepness)
+                return (value - baseline) / unit if np.isfinite(
+                    value
+                ) else _BARRIER, gradient / steepness / unit
+
+            bounds = limits * steepness[:, None]
+            run = minimize(
                 scaled_objective,
                 start * steepness,
                 jac=True,
                 method="L-BFGS-B",
                 bounds=bounds,
-                options=_STRUCTURED_OPTIONS if self.problem.structure else _OPTIONS,
+                options=options,
             )
-            for start in starts
-        ]
-        best = min(runs, key=lambda run: run.fun)
-        return best.x / steepness, -float(best.fun)
+            return run.x / steepness, -float(run.fun) * unit
+
+        return max(map(descend, starts), key=lambda found: found[1])

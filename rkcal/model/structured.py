@@ -55,11 +55,10 @@ def _correlation(process: Process, points: Array, theta: Array, banded: bool) ->
 class StructuredDiscrepancy(Discrepancy):
     """`R` is the sites' correlation, without the nugget. Raises `NoStructure`."""
 
-    def __init__(self, process: Process, theta: Array, independent_noise: bool) -> None:
+    def __init__(self, process: Process, theta: Array) -> None:
         self.process = process
         self.theta = theta
-        # Correlated noise, and a nugget that several values share, are added as further states.
-        self.R = _correlation(process, process.points, theta, independent_noise and not process.shares_sites)
+        self.R = _correlation(process, process.points, theta, banded=True)
         self.scaling = Scaling.stationary(process)
         if process.rational:
             c = structured_c_hat(self.R, process.nugget).c
@@ -84,7 +83,7 @@ class StructuredCovariance:
         """Raises `NoStructure`."""
         if process is None or not tau:
             return cls(None, 0.0, noise)
-        return cls(StructuredDiscrepancy(process, theta, noise.ndim == 1), tau, noise)
+        return cls(StructuredDiscrepancy(process, theta), tau, noise)
 
     @cached_property
     def order(self) -> Index:
@@ -104,7 +103,8 @@ class StructuredCovariance:
             return StateSpace.autoregressive(np.full(len(every), self.noise.sigma), np.exp(-self.noise.steps))
         process, R = discrepancy.process, discrepancy.R
         sites = process.site_of_value[self.order]
-        if process.shares_sites:
+        # Correlated noise, and a nugget that several values share, are added as further states.
+        if process.shares_sites or (self.noise.ndim == 2 and not isinstance(R, StateSpace)):
             R = _correlation(process, process.points[sites], discrepancy.theta, banded=False)
         return self.with_noise(R.scaled(self.tau * discrepancy.scaling.sd[sites]), every)
 
