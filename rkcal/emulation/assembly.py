@@ -14,7 +14,7 @@ _BEYOND_CLOUD = 30  # times the largest v in a mode's cloud, out to which its pa
 _HARMLESS_ERROR = 1.5  # in whitened units: it serves wherever its error is less, since that excuses no misfit
 _LARGE_ERROR = 1.5  # the same, over a cloud, which is wider than the posterior
 _CHECKED_PER_ETA = 3  # of a mode's latest runs, whose errors are compared with those expected
-_STARTS = 32  # points of a mode's cloud
+_STARTS = 16  # points of a mode's cloud
 _NEAR = 0.25  # a run's relevance
 _COVERED_QUANTILES = (0.01, 0.99)
 

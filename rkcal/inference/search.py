@@ -120,9 +120,10 @@ class Search:
         searched = np.clip(fitting.priors.from_unit(unit), fitting.low, fitting.high)
         if not start:
             known = self._known_starts()
-            # They are given quantiles far from all others, so that each starts a descent of its own.
-            apart = np.outer(2 + np.arange(len(known)), np.ones(dimensions))
-            unit, searched = np.vstack([apart, unit]), np.vstack([known, searched])
+            searched, unit = (
+                np.vstack([searched, known]),
+                np.vstack([unit, np.full((len(known), dimensions), 0.5)]),
+            )
         works, values = [], []
         for number, point in enumerate(fitting.at_each(self._vectors(self.problem.start, searched))):
             if point is not None:
@@ -169,6 +170,12 @@ class Search:
     def _descend_from_each(self, basins: _Basins, starts: list[Point]) -> bool:
         """Whether new optima stopped turning up."""
         repeats = 0
+        for v in self._vectors(
+            starts[0].v, self._known_starts()
+        ):  # none may be skipped, since any may be a mode
+            known = self.fitting.at(v)
+            if known is not None:
+                basins.descend_from(known)
         for start in starts:
             repeats += basins.descend_from(start, hits=1)
             if repeats >= 3 + 2 * (len(basins.each) - 1) * self.n_eta:
