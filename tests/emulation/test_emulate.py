@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from pathlib import Path
 
 import dense
 import numpy as np
@@ -14,6 +15,7 @@ from problems import QUIET
 import rkcal
 from rkcal.inference.least_squares import LeastSquaresProblem
 from rkcal.inference.marginal import MarginalObjective
+from rkcal.inference.modes import find_modes
 from rkcal.model.covariance import DenseBlock, StructuredBlock
 from rkcal.results.emulator_error import emulator_error
 
@@ -70,6 +72,32 @@ def test_a_result_holds_it_whole(emulator, tmp_path):
     loaded = rkcal.load(tmp_path / "result.nc")
     assert loaded.predict([5.0]).equals(result.predict([5.0])) and repr(loaded) == repr(result)
     assert pickle.loads(pickle.dumps(emulator)).runs.equals(emulator.runs)
+
+
+def test_the_sample_file_still_opens():
+    found = rkcal.load(Path(__file__).parents[1] / "samples" / "placed-3-pymc6.nc").predict([5.0, 0.2])
+    assert_allclose(found["mean"], [0.00731784, 2.36589192], rtol=1e-5)
+    assert_allclose(found["sd"], [0.00084242, 0.03405410], rtol=1e-3)
+
+
+def test_the_rest_of_the_toolkit_takes_it(emulator):
+    model = model_of(emulator)
+    with pytest.warns(rkcal.CalibrationWarning, match="over the rest of the prior its emulator is rough"):
+        indices = model.sensitivity(random_seed=0)
+    assert_allclose(indices["total"][:, :4], model_of().sensitivity(random_seed=0)["total"][:, :4], atol=0.05)
+    scores = rkcal.compare({"emulated": model.fit(), "real": model_of().fit()}).filter(like="elpd").iloc[:, 0]
+    assert scores["emulated"] == pytest.approx(scores["real"], abs=0.1)
+
+
+def test_the_search_visits_every_mode_that_it_knows():
+    """Its own screen finds nothing, and many points of the first mode fit better than any of the second."""
+    from examples.benchmarks.simulators import CASES
+
+    model = CASES["two modes"].model(0, discrepancy=False)
+    modes = find_modes(model.replace(f=model.emulate(60, random_seed=0, progressbar=False))._problem).heavy()
+    assert_allclose(
+        [share for _, share in modes], [share for _, share in find_modes(model._problem).heavy()], atol=0.03
+    )
 
 
 def test_its_gradient_is_right(emulator):
@@ -182,7 +210,9 @@ def test_it_works_with(options):
         )  # of the model, which need not suit these data
         warnings.filterwarnings("error", ".*(emulat|runs)")
         found, expected = model.replace(f=model.emulate(20, batch=4, **QUIET)).fit(), model.fit()
+        bands = [result.predict() for result in (found, expected)]
     assert_same_posterior(found, expected)
+    assert np.nanmax(np.abs(bands[0]["mean"] - bands[1]["mean"]) / bands[1]["sd"]) < 0.3
 
 
 @pytest.mark.parametrize(
