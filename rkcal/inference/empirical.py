@@ -95,6 +95,13 @@ class EmpiricalBayes:
         """The same, from a point whose hyperparameters are nearly right too."""
         return self._alternate(start, [], _FEW_ROUNDS if len(self.hyper) else 0)
 
+    def mode_from_subset(self, start: Point) -> Mode:
+        """From a mode of some of a long series' sites, unless those have missed a discrepancy of shorter length."""
+        if not len(self.hyper):
+            return self.settle(start).mode
+        candidates = (self.settle(point).mode for point in (start, self.with_guess(start)))
+        return self.mode_near(min(candidates, key=lambda mode: mode.objective).point)
+
     def _alternate(self, start: Point, other_guesses: list[Array], rounds: int) -> Mode:
         best = self.settle(start)
         exact = self.fitting.differences.smooth and not self.problem.structure

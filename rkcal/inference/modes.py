@@ -28,6 +28,7 @@ from rkcal.simulators.interface import Probes
 from rkcal.solvers.choice import MOST_DENSE
 
 SUBSET = 800  # the hyperparameters are tuned on at most this many sites, unless all of them are cheap
+_SERIES_SUBSET = (20_000, 5_000)  # past the first, they are sought on the second, and only finished on all
 NEGLIGIBLE = 0.02  # a mode's share of the posterior
 DISTINCT = 0.002  # above this share, a mode is known not to be just a point on another's ridge
 
@@ -115,17 +116,19 @@ def _found(problem: Problem, hyperpriors: bool, tick: Tick) -> Modes:
 
 def tuning_for(fitting: LeastSquaresProblem, hyperpriors: bool) -> EmpiricalBayes:
     problem = fitting.problem
-    many = any(len(process.site_of_value) > SUBSET for process in problem.processes.values())
-    thinned = many and problem.structure is not Structure.ALWAYS
-    return EmpiricalBayes(fitting, problem.thinned(SUBSET) if thinned else problem, hyperpriors)
+    most, subset = _SERIES_SUBSET if problem.structure is Structure.ALWAYS else (SUBSET, SUBSET)
+    many = any(len(process.site_of_value) > most for process in problem.processes.values())
+    return EmpiricalBayes(fitting, problem.thinned(subset) if many else problem, hyperpriors)
 
 
 def _on_all_sites(tuning: EmpiricalBayes, mode: Mode) -> Mode:
     fitting = tuning.fitting
     if tuning.problem is fitting.problem:
         return mode
-    settled = EmpiricalBayes(fitting, fitting.problem, tuning.hyperpriors).settle(mode.point)
-    return replace(settled.mode, objective=mode.objective)
+    on_all = EmpiricalBayes(fitting, fitting.problem, tuning.hyperpriors)
+    cheap = fitting.problem.structure is Structure.ALWAYS
+    found = on_all.mode_from_subset(mode.point) if cheap else on_all.settle(mode.point).mode
+    return replace(found, objective=mode.objective)
 
 
 def retuned(hyperpriors: bool, tick: Tick, problem: Problem, mode: Mode) -> Mode:
