@@ -10,16 +10,16 @@ from rkcal.emulation.survey import Survey
 from rkcal.emulation.track import CLOUD, Track
 from rkcal.simulators.patch import Patch
 
-_PLAUSIBLE = (
-    16  # in −2 log mass, above the best mode's: a share of 1 in 3,000, and more than a tangent's error
-)
+# In −2 log mass, above the best mode's. It is a share of 1 in 3,000, which allows for a tangent's error.
+_PLAUSIBLE = 16
+_SHARE_POWER = 0.25  # of a mode's share, in its claim on runs: even a light one must be weighed rightly
 _RESERVE = 0.3  # of all the runs, which are kept to cover the posterior
 _LAST_RESERVE = 0.2  # the same, while no fit is good
 _RIVALS_SHARE = 0.3  # of all the runs, while a fit is good and its patch still needs runs
 _AMPLE, _FAIR = 0.05, 0.5  # a patch's whitened error
 _PATIENCE = 3  # batches in which a search gains nothing
 _CONTENDS = 1.5  # times the least misfit
-_MOST_APPROACHES = 2
+_MOST_APPROACHES = 2  # batches in a row in which a rival makes for a known mode
 
 
 class Order(NamedTuple):
@@ -35,6 +35,8 @@ class Order(NamedTuple):
 
 
 class Planner:
+    """Ask it for `orders`, `note` how each went, and `finish` before reading its `modes`."""
+
     def __init__(self, setting: Setting, n_runs: int, rng: np.random.Generator) -> None:
         self.setting = setting
         self.n_runs = n_runs
@@ -142,7 +144,10 @@ class Planner:
         """Each run goes to the mode whose error weighs most, for the runs that it has been given."""
         best = min(track.objective for track in tracks)
         needs = np.array(
-            [track.error * np.exp(np.nan_to_num(best - track.objective) / 8) for track in tracks]
+            [
+                track.error * np.exp(np.nan_to_num(best - track.objective) / 2 * _SHARE_POWER)
+                for track in tracks
+            ]
         )
         counts = np.zeros(len(tracks), int)
         for _ in range(count):

@@ -18,6 +18,8 @@ _LEAST_IMPLAUSIBLE = 64
 
 
 class Survey:
+    """`assessed` is its verdict on the prior's points, and `least` the misfit to beat."""
+
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
         self.setting = setting = evidence.setting
