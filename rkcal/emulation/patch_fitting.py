@@ -95,7 +95,9 @@ class PatchFitting:
         extent = np.linalg.inv(np.linalg.cholesky(covariance)).T / self.radius
         metric = np.linalg.qr(np.vstack([across * extent.T, np.diag(along)]), mode="r").T
         metric *= np.sign(metric.diagonal())
-        return Frame(self.units, powers, centre, metric / prior_sd[:, None], extent / prior_sd[:, None])
+        # In the order that a file gives back, since kriging magnifies any other rounding.
+        metric, extent = (np.ascontiguousarray(one / prior_sd[:, None]) for one in (metric, extent))
+        return Frame(self.units, powers, centre, metric, extent)
 
     def _design(self, settings: Array) -> _Design:
         frame, (nugget, fading, wildness) = self._frame(settings), np.exp(settings[:3])

@@ -100,9 +100,10 @@ def test_the_search_visits_every_mode_that_it_knows():
     )
 
 
-def test_its_gradient_is_right(emulator):
-    response, eta = model_of(emulator)._problem.response, np.array([3.02, 1.21])
-    values_bar, covariance_bar = np.cos(T), 1e6 * np.outer(T, T)
+def test_its_gradient_is_right(rough_emulator):
+    """An accurate emulator's variance is too near rounding for differences to check."""
+    response, eta = model_of(rough_emulator)._problem.response, np.array([3.02, 1.21])
+    values_bar, covariance_bar = np.cos(T), np.outer(T, T) / (T @ response.covariance(eta) @ T)
 
     def scalar(at):
         return values_bar @ response.values(at) + np.sum(covariance_bar * response.covariance(at))
