@@ -80,6 +80,9 @@ def test_the_sample_file_still_opens():
     assert_allclose(found["sd"], [0.00084242, 0.03405410], rtol=1e-3)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The leave-one-out figures"
+)  # the first row sways the real f's posterior too
 def test_the_rest_of_the_toolkit_takes_it(emulator):
     model = model_of(emulator)
     with pytest.warns(rkcal.CalibrationWarning, match="over the rest of the prior its emulator is rough"):
