@@ -24,10 +24,8 @@ _EXCESS, _EXCESS_CHI_SQUARED = 1.4, 10
 _REAL_GAIN = 0.85  # of the misfit, or of the patch's error
 _APPROACH = 0.65  # of the distance to another track; a search can at most halve it in a batch
 _PATH_POINTS, _LOW_PASS = 12, 1.1  # the second is the misfit at a pass, over that at the worse end
-_FAR_BETTER, _DOUBT = (
-    0.6,
-    1.5,
-)  # of the least misfit; and times the patch's error, which a restart may hope for
+_FAR_BETTER = 0.6  # of the least misfit so far: a restart's aim
+_DOUBT = 1.5  # times the patch's error: how much better than predicted a restart may hope to fit
 _FIRST_WIDTH = 0.15  # of a rival's cloud, in the prior's sds
 
 
@@ -99,16 +97,13 @@ class Track:
         hope = setting.hoped_for(self.misfit if len(others) else evidence.misfits.min())
         self._move(Plausibility.for_search(self.patch, evidence.white, hope), evidence, others, rng)
         self.approaches = self.approaches + 1 if self._distance_to(others) < _APPROACH * before else 0
-        expected, error = (
-            max(self.assessed.misfit[self.best], setting.noise_floor),
-            self.assessed.error[self.best],
-        )
+        expected = max(self.assessed.misfit[self.best], setting.noise_floor)
+        error = self.assessed.error[self.best]
         if error < _REAL_GAIN * self._least_error:
             self.stalls, self._least_error = 0, error
         if not setting.is_good(min(expected, self.misfit) - error) and np.isfinite(self.misfit):
-            return (
-                not self.approaches
-            )  # no good fit lies here, so the runs are better spent on looking elsewhere first
+            # No good fit lies here, so the runs are better spent on looking elsewhere first.
+            return not self.approaches
         excess = min(_EXCESS, (1 + _EXCESS_CHI_SQUARED * setting.dimensions / evidence.white.shape[1]) ** 0.5)
         share = _ERROR_SHARE if setting.is_good(self.misfit) else _ERROR_SHARE_IF_POOR
         return bool(error < share * expected and self.misfit < excess * expected and not self.approaches)
@@ -160,9 +155,8 @@ class Track:
             barred = evidence.likely_to_fail(etas) | (cdist(u / setting.prior_sd, centres).argmin(axis=1) > 0)
             penalty = _WALL * np.log(np.maximum(beyond, 1)) ** 2 + _BARRED * barred
             if not self.located:
-                penalty += (
-                    np.maximum(assessed.misfit - _DOUBT * assessed.error - self.aim, 0) / plausibility.noise
-                ) ** 2
+                beyond_aim = np.maximum(assessed.misfit - _DOUBT * assessed.error - self.aim, 0)
+                penalty += (beyond_aim / plausibility.noise) ** 2
             return np.fmax(log_prior + _TEMPERING * assessed.log_likelihood - penalty, -np.inf)
 
         u = moved(space.unconstrained(self.cloud), log_density, groups, rng)

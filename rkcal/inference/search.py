@@ -120,10 +120,8 @@ class Search:
         searched = np.clip(fitting.priors.from_unit(unit), fitting.low, fitting.high)
         if not start:
             known = self._known_starts()
-            searched, unit = (
-                np.vstack([searched, known]),
-                np.vstack([unit, np.full((len(known), dimensions), 0.5)]),
-            )
+            searched = np.vstack([searched, known])
+            unit = np.vstack([unit, np.full((len(known), dimensions), 0.5)])
         works, values = [], []
         for number, point in enumerate(fitting.at_each(self._vectors(self.problem.start, searched))):
             if point is not None:
@@ -170,9 +168,8 @@ class Search:
     def _descend_from_each(self, basins: _Basins, starts: list[Point]) -> bool:
         """Whether new optima stopped turning up."""
         repeats = 0
-        for v in self._vectors(
-            starts[0].v, self._known_starts()
-        ):  # none may be skipped, since any may be a mode
+        # None of the simulator's own starts may be skipped, since any may be a mode.
+        for v in self._vectors(starts[0].v, self._known_starts()):
             known = self.fitting.at(v)
             if known is not None:
                 basins.descend_from(known)
